@@ -1,0 +1,3 @@
+//! mendfs, a FUSE filesystem with parity over several backing directories.
+
+mod code;
