@@ -1,3 +1,4 @@
 //! mendfs, a FUSE filesystem with parity over several backing directories.
 
 mod code;
+mod gf;

@@ -1,0 +1,163 @@
+//! The field against long multiplication, and the kernels of every instruction
+//! set that this processor has against the field and so against each other.
+
+use fastrand::Rng;
+
+use super::*;
+
+fn random_bytes(random: &mut Rng, length: usize) -> Vec<u8> {
+    (0..length).map(|_| random.u8(..)).collect()
+}
+
+fn long_product(left: u8, right: u8) -> u8 {
+    let bits = (0..8).filter(|bit| right >> bit & 1 == 1);
+    let mut wide = bits.fold(0u16, |sum, bit| sum ^ u16::from(left) << bit);
+    for bit in (8..16).rev() {
+        if wide >> bit & 1 == 1 {
+            wide ^= 0x11d << (bit - 8);
+        }
+    }
+    wide as u8
+}
+
+#[test]
+fn products_and_inverses_agree_with_long_multiplication() {
+    for left in 0..=255 {
+        for right in 0..=255 {
+            assert_eq!(product(left, right), long_product(left, right));
+        }
+        assert!(left == 0 || long_product(left, inverse(left)) == 1);
+    }
+}
+
+#[test]
+fn every_set_multiplies_every_byte_by_every_factor() {
+    let bytes: Vec<u8> = (0..=255).collect();
+    for set in InstructionSet::available() {
+        for factor in 0..=255 {
+            let mut output = [0xa5; 256];
+            set.run(Multiply {
+                terms: &[Varying {
+                    bytes: &bytes,
+                    palette: &[[factor; OUTPUTS_MAX]; 256],
+                    choices: &[0; 4],
+                }],
+                outputs: &mut [&mut output],
+                range: 0..256,
+                mode: Mode::default(),
+            });
+            let expected = bytes.iter().map(|&byte| product(byte, factor));
+            assert!(expected.eq(output), "{set:?} times {factor}");
+        }
+    }
+}
+
+fn multiply_by_bytes(terms: &[Varying], outputs: &mut [Vec<u8>], range: Range<usize>, mode: Mode) {
+    for offset in range.clone() {
+        let mut sums = vec![0; outputs.len()];
+        for term in terms {
+            let choice = term.choices[(offset - range.start) / PIECE_BYTES];
+            for (sum, factor) in sums.iter_mut().zip(term.palette[usize::from(choice)]) {
+                *sum ^= product(term.bytes[offset], factor);
+            }
+        }
+        if mode.last_is_xor {
+            sums.pop();
+            let sources = terms.iter().map(|term| &term.bytes[offset]);
+            sums.push(sources.chain(&sums).fold(0, |sum, byte| sum ^ byte));
+        }
+        for (output, sum) in outputs.iter_mut().zip(sums) {
+            output[offset] = sum ^ if mode.accumulate { output[offset] } else { 0 };
+        }
+    }
+}
+
+#[test]
+fn every_set_sums_products_in_every_mode_at_any_alignment() {
+    let random = &mut Rng::with_seed(1);
+    let palette = &std::array::from_fn(|_| random.u32(..).to_le_bytes());
+    for round in 0..400 {
+        let (start, pieces) = (random.usize(..100), random.usize(..6));
+        let range = start..start + pieces * PIECE_BYTES;
+        let mode = Mode {
+            accumulate: round & 4 != 0,
+            last_is_xor: round & 8 != 0,
+        };
+        let sources: Vec<_> = (0..random.usize(..18))
+            .map(|_| (random_bytes(random, 512), random_bytes(random, pieces)))
+            .collect();
+        let terms: Vec<_> = (sources.iter())
+            .map(|(bytes, choices)| Varying {
+                bytes,
+                palette,
+                choices,
+            })
+            .collect();
+        let before: Vec<_> = (0..=round % 4).map(|_| random_bytes(random, 512)).collect();
+        let mut expected = before.clone();
+        multiply_by_bytes(&terms, &mut expected, range.clone(), mode);
+        for set in InstructionSet::available() {
+            let mut outputs = before.clone();
+            set.run(Multiply {
+                terms: &terms,
+                outputs: &mut outputs
+                    .iter_mut()
+                    .map(Vec::as_mut_slice)
+                    .collect::<Vec<_>>(),
+                range: range.clone(),
+                mode,
+            });
+            assert!(outputs == expected, "{set:?} in round {round}");
+        }
+    }
+}
+
+#[test]
+fn every_set_xors_buffers_of_any_length() {
+    let random = &mut Rng::with_seed(2);
+    for length in 0..300 {
+        let buffers: Vec<_> = (0..length % 5)
+            .map(|_| random_bytes(random, length + 1))
+            .collect();
+        let sources: Vec<_> = buffers.iter().map(|buffer| &buffer[1..]).collect();
+        let before = random_bytes(random, length);
+        for (set, accumulate) in
+            InstructionSet::available().flat_map(|set| [(set, false), (set, true)])
+        {
+            let mut target = before.clone();
+            set.run(Xor {
+                target: &mut target,
+                sources: &sources,
+                accumulate,
+            });
+            for (offset, byte) in target.into_iter().enumerate() {
+                let first = if accumulate { before[offset] } else { 0 };
+                let expected = sources
+                    .iter()
+                    .fold(first, |sum, source| sum ^ source[offset]);
+                assert_eq!(byte, expected, "{set:?} at {offset} of {length}");
+            }
+        }
+    }
+}
+
+#[test]
+#[should_panic(expected = "assertion")]
+fn a_short_source_is_refused_before_it_is_read() {
+    xor_into(&mut [0; 128], &[0; 64]);
+}
+
+#[test]
+fn xor_sum_takes_any_number_of_sources() {
+    let random = &mut Rng::with_seed(3);
+    let mut sources = Vec::new();
+    let mut expected = vec![0; 100];
+    for _ in 0..3 * XOR_BATCH {
+        let mut target = random_bytes(random, 100);
+        xor_sum(&mut target, sources.iter().map(Vec::as_slice));
+        assert_eq!(target, expected);
+        let source = random_bytes(random, 100);
+        xor_into(&mut expected, &source);
+        sources.push(source);
+    }
+}
