@@ -5,7 +5,15 @@
 //! and nodes `k..n` hold parity. Every code is linear, so a row that is zero on
 //! all nodes is valid and need not be stored.
 
-use std::sync::Arc;
+mod cache;
+mod diagonal;
+mod nodes;
+mod spec;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 
@@ -46,6 +54,18 @@ pub struct Spec {
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct SpecError(pub String);
+
+/// The code that `spec` names, which is checked first and so may come from anywhere.
+/// Each code is made once per process.
+pub fn build(spec: Spec) -> Result<Arc<dyn Code>, SpecError> {
+    static BUILT: Mutex<BTreeMap<Spec, Arc<dyn Code>>> = Mutex::new(BTreeMap::new());
+    spec.validate()?;
+    let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
+    let code = built
+        .entry(spec)
+        .or_insert_with(|| Arc::new(diagonal::Diagonal::new(spec)));
+    Ok(Arc::clone(code))
+}
 
 /// A systematic MDS array code.
 pub trait Code: Send + Sync {
