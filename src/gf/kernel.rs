@@ -141,8 +141,9 @@ impl Job for Xor<'_> {
     }
 }
 
+/// XORs `source` into `target` in line, for a few words of the same length.
 #[inline(always)]
-fn xor_short(target: &mut [u8], source: &[u8]) {
+pub fn xor_short(target: &mut [u8], source: &[u8]) {
     let (target_words, target_bytes) = target.as_chunks_mut();
     let (source_words, source_bytes) = source.as_chunks();
     for (target, source) in target_words.iter_mut().zip(source_words) {

@@ -9,6 +9,7 @@ mod avx2;
 mod field;
 mod kernel;
 mod lanes;
+mod matrix;
 mod portable;
 mod term;
 #[cfg(test)]
@@ -17,10 +18,11 @@ mod tests;
 use std::ops::Range;
 
 pub use field::{inverse, product};
-pub use kernel::Mode;
+pub use kernel::{Mode, xor_short};
 use kernel::{Multiply, Xor};
 use lanes::InstructionSet;
-pub use term::{Factors, Term, Varying};
+pub use matrix::Matrix;
+pub use term::{Factors, Fixed, Term, Varying};
 
 /// The kernels work on pieces of this size, and a factor holds for a whole piece.
 pub const PIECE_BYTES: usize = 64;

@@ -21,6 +21,30 @@ pub trait Term: Copy {
     unsafe fn factors(&self, piece: usize) -> &Factors;
 }
 
+/// Every piece is multiplied by `factors`.
+#[derive(Clone, Copy)]
+pub struct Fixed<'a> {
+    pub bytes: &'a [u8],
+    pub factors: Factors,
+}
+
+impl Term for Fixed<'_> {
+    #[inline(always)]
+    fn bytes(&self) -> &[u8] {
+        self.bytes
+    }
+
+    #[inline(always)]
+    fn pieces_max(&self) -> usize {
+        usize::MAX
+    }
+
+    #[inline(always)]
+    unsafe fn factors(&self, _piece: usize) -> &Factors {
+        &self.factors
+    }
+}
+
 /// Piece `i` is multiplied by `palette[choices[i]]`.
 #[derive(Clone, Copy)]
 pub struct Varying<'a> {

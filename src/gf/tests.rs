@@ -37,10 +37,9 @@ fn every_set_multiplies_every_byte_by_every_factor() {
         for factor in 0..=255 {
             let mut output = [0xa5; 256];
             set.run(Multiply {
-                terms: &[Varying {
+                terms: &[Fixed {
                     bytes: &bytes,
-                    palette: &[[factor; OUTPUTS_MAX]; 256],
-                    choices: &[0; 4],
+                    factors: [factor; OUTPUTS_MAX],
                 }],
                 outputs: &mut [&mut output],
                 range: 0..256,
@@ -160,4 +159,46 @@ fn xor_sum_takes_any_number_of_sources() {
         xor_into(&mut expected, &source);
         sources.push(source);
     }
+}
+
+fn matrix(rows: &[Vec<u8>]) -> Matrix {
+    let mut matrix = Matrix::zero(rows.len(), rows[0].len());
+    for (index, row) in rows.iter().enumerate() {
+        matrix[index].copy_from_slice(row);
+    }
+    matrix
+}
+
+#[test]
+fn a_matrix_times_its_inverse_is_the_identity() {
+    let random = &mut Rng::with_seed(4);
+    for size in [2, 5, 64, 70] {
+        let mut rows: Vec<_> = (0..size).map(|_| random_bytes(random, size)).collect();
+        let inverse = matrix(&rows).inverse().unwrap();
+        for (row, entries) in rows.iter().enumerate() {
+            for column in 0..size {
+                let products =
+                    (0..size).map(|inner| product(entries[inner], inverse[inner][column]));
+                assert_eq!(
+                    products.fold(0, |sum, term| sum ^ term),
+                    u8::from(row == column)
+                );
+            }
+        }
+        rows[0] = rows[size - 1]
+            .iter()
+            .map(|&entry| product(entry, 7))
+            .collect();
+        assert!(matrix(&rows).inverse().is_none());
+    }
+}
+
+#[test]
+fn reducing_gives_each_column_in_the_earliest_basis() {
+    let mut matrix = matrix(&[vec![0, 0, 1, 1], vec![1, 2, 0, 3], vec![1, 2, 1, 2]]);
+    assert_eq!(matrix.reduce(), [0, 2]);
+    assert_eq!(
+        [&matrix[0], &matrix[1], &matrix[2]],
+        [[1, 2, 0, 3], [0, 0, 1, 1], [0; 4]]
+    );
 }
