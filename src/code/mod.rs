@@ -8,9 +8,11 @@
 mod cache;
 mod diagonal;
 mod nodes;
+mod rs;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -61,9 +63,11 @@ pub fn build(spec: Spec) -> Result<Arc<dyn Code>, SpecError> {
     static BUILT: Mutex<BTreeMap<Spec, Arc<dyn Code>>> = Mutex::new(BTreeMap::new());
     spec.validate()?;
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
-    let code = built
-        .entry(spec)
-        .or_insert_with(|| Arc::new(diagonal::Diagonal::new(spec)));
+    let code = built.entry(spec).or_insert_with(|| match spec.family {
+        Family::Diagonal => Arc::new(diagonal::Diagonal::new(spec)),
+        Family::Transfer => Arc::new(transfer::Transfer::new(spec)),
+        Family::Rs => Arc::new(rs::ReedSolomon::new(spec)),
+    });
     Ok(Arc::clone(code))
 }
 

@@ -116,3 +116,28 @@ pub fn spans(offset: u64, window_bytes: usize, span_bytes: usize) -> usize {
     );
     window_bytes / span_bytes
 }
+
+/// The same, and checks that every helper sent the right amount for the window.
+pub fn spans_received(
+    plan: &impl RepairPlan,
+    offset: u64,
+    sent: &[&[u8]],
+    window_bytes: usize,
+) -> usize {
+    let expected = plan
+        .helpers()
+        .iter()
+        .map(|&helper| plan.sent_bytes(helper, window_bytes));
+    assert!(
+        expected.eq(sent.iter().map(|sent| sent.len())),
+        "a helper sent the wrong amount"
+    );
+    spans(offset, window_bytes, plan.span_bytes())
+}
+
+/// Where a node stands among the helpers.
+pub fn helper_rank(helpers: &[usize], helper: usize) -> usize {
+    helpers
+        .binary_search(&helper)
+        .expect("the node is a helper")
+}

@@ -22,7 +22,8 @@ impl Family {
     fn elements_max(self) -> usize {
         match self {
             Family::Diagonal => 1 << 17,
-            Family::Transfer | Family::Rs => 0,
+            Family::Transfer => 256,
+            Family::Rs => 512,
         }
     }
 }

@@ -103,10 +103,7 @@ impl Plan {
     }
 
     fn classes_of(&self, helper: usize) -> &[Vec<usize>] {
-        &self.classes[self
-            .helpers
-            .binary_search(&helper)
-            .expect("the node is a helper")]
+        &self.classes[nodes::helper_rank(&self.helpers, helper)]
     }
 
     /// Finds a batch of one symbol in a buffer where it has stripe `stripe` of
@@ -190,12 +187,7 @@ impl RepairPlan for Plan {
 
     fn rebuild(&self, offset: u64, sent: &[&[u8]], window: &mut [u8]) {
         let symbol_bytes =
-            nodes::spans(offset, window.len(), self.span_bytes()) * self.stripe_bytes;
-        let expected = self
-            .classes
-            .iter()
-            .map(|classes| classes.len() * symbol_bytes);
-        assert!(expected.eq(sent.iter().map(|sent| sent.len())));
+            nodes::spans_received(self, offset, sent, window.len()) * self.stripe_bytes;
         let first_group = offset / (self.span_stripes * ELEMENT_BYTES) as u64;
         let shared: usize = self
             .classes

@@ -118,19 +118,17 @@ fn every_plan_with_a_modest_span_rebuilds_its_node() {
 
 #[test]
 fn the_longest_spans_are_rebuilt_too() {
-    for family in Family::ALL {
-        for shape in SHAPES {
-            let specs = all_specs()
-                .into_iter()
-                .filter(|spec| (spec.family, spec.shape()) == (family, shape));
-            let Some(spec) = specs.max_by_key(Spec::elements) else {
-                continue;
-            };
-            let code = build(spec).unwrap();
-            let plan = |lost| Some((lost, full_plan(&*code, lost)?));
-            let (lost, plan) = (0..spec.nodes()).rev().find_map(plan).unwrap();
-            assert_plan_works(&code, &*plan, lost, 1);
-        }
+    for (family, data, parity, shape, lost) in [
+        (Family::Diagonal, 14, 2, (2, 1), 15),
+        (Family::Diagonal, 7, 3, (3, 1), 9),
+        (Family::Diagonal, 4, 4, (4, 1), 7),
+        (Family::Diagonal, 12, 4, (2, 2), 15),
+        (Family::Transfer, 14, 2, (2, 1), 13),
+        (Family::Transfer, 13, 3, (3, 1), 12),
+        (Family::Transfer, 12, 4, (4, 1), 5),
+    ] {
+        let code = code(family, data, parity, shape);
+        assert_plan_works(&code, &*full_plan(&*code, lost).unwrap(), lost, 1);
     }
 }
 

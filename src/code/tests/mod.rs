@@ -1,6 +1,7 @@
 //! What every code must do, and the fixture that each family's own tests share.
 
 mod contract;
+mod format;
 mod specs;
 
 use std::sync::Arc;
