@@ -1,7 +1,4 @@
-//! The lanes of x86-64 with AVX2.
-//!
-//! Multiplication by a constant is linear, so a product is the XOR of the
-//! products of a byte's two nibbles. A byte shuffle looks up 32 of those at once.
+//! The lanes of x86-64 with AVX2: a piece is two registers, multiplied by nibbles.
 
 #![allow(unsafe_code)]
 
@@ -11,11 +8,8 @@ use std::arch::x86_64::{
     _mm256_xor_si256,
 };
 
-use super::field::multiples;
 use super::lanes::{Job, Lanes, Piece};
-
-/// The products of every factor with the low nibbles, then with the high ones.
-static NIBBLE_PRODUCTS: [[[u8; 16]; 256]; 2] = [multiples(1), multiples(16)];
+use super::nibbles::NIBBLE_PRODUCTS;
 
 /// Proof that the processor has AVX2.
 #[derive(Clone, Copy, Debug)]
@@ -106,10 +100,10 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     fn multiply(self, [low, high]: Self::Prepared, factor: u8) -> Self::Vector {
-        let factor = usize::from(factor);
+        let products = &NIBBLE_PRODUCTS[usize::from(factor)];
         self.xor(
-            self.look_up(&NIBBLE_PRODUCTS[0][factor], low),
-            self.look_up(&NIBBLE_PRODUCTS[1][factor], high),
+            self.look_up(&products.low, low),
+            self.look_up(&products.high, high),
         )
     }
 }

@@ -45,14 +45,13 @@ pub const fn inverse(value: u8) -> u8 {
     POWERS[ORDER - LOGARITHMS[value as usize] as usize]
 }
 
-/// Entry `[factor][index]` is `factor` times `index * step`.
-pub const fn multiples<const COUNT: usize>(step: usize) -> [[u8; COUNT]; 256] {
-    let mut table = [[0; COUNT]; 256];
-    let mut entry = 0;
-    while entry < 256 * COUNT {
-        let (factor, index) = (entry / COUNT, entry % COUNT);
-        table[factor][index] = product(factor as u8, (index * step) as u8);
-        entry += 1;
+/// Entry `index` is `factor` times `index * step`.
+pub const fn multiples<const COUNT: usize>(factor: u8, step: usize) -> [u8; COUNT] {
+    let mut multiples = [0; COUNT];
+    let mut index = 0;
+    while index < COUNT {
+        multiples[index] = product(factor, (index * step) as u8);
+        index += 1;
     }
-    table
+    multiples
 }

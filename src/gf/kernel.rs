@@ -1,8 +1,8 @@
 //! The loops over buffers, for any instruction set.
 //!
-//! Both go piece by piece and keep the sums in registers, so each source is read
-//! once and each output is written once. They check all lengths on entry and none
-//! in the inner loop.
+//! They go piece by piece and keep the sums in registers, so each source is read
+//! once and each output is written once. Where bounds checks in the inner loop
+//! would be felt, all lengths are checked on entry instead.
 
 #![allow(unsafe_code)]
 
@@ -53,56 +53,141 @@ impl<T: Term> Multiply<'_, '_, T> {
         for term in self.terms {
             assert!(self.range.end <= term.bytes().len() && pieces <= term.pieces_max());
         }
-        let mut outputs = [ptr::null_mut::<Piece>(); OUTPUTS];
-        for (pointer, output) in outputs.iter_mut().zip(self.outputs) {
+        let mut pass = Pass::<L, OUTPUTS, LAST_IS_XOR> {
+            lanes,
+            outputs: [ptr::null_mut(); OUTPUTS],
+            start: self.range.start,
+            accumulate: self.mode.accumulate,
+        };
+        for (pointer, output) in pass.outputs.iter_mut().zip(self.outputs) {
             *pointer = output[self.range.clone()].as_mut_ptr().cast();
         }
-        let start = self.range.start;
-        for piece in 0..pieces {
-            // SAFETY: every term was checked to have this piece and its factors.
-            let sums =
-                unsafe { sum_terms::<L, T, OUTPUTS, LAST_IS_XOR>(lanes, self.terms, start, piece) };
-            for index in 0..OUTPUTS {
-                // SAFETY: the pointer came from a slice of `pieces` pieces, borrowed mutably.
-                let output = unsafe { &mut *outputs[index].add(piece) };
-                put(lanes, output, sums[index], self.mode.accumulate);
+        // SAFETY: every term and every output was just checked to have `pieces` pieces,
+        // and the outputs stay borrowed until this function returns.
+        unsafe {
+            // Few outputs leave registers for several pieces, which share the cost of finding a term.
+            let done = match (self.terms, OUTPUTS) {
+                // An update. With a copy of the one term, its fields stay in registers.
+                (&[term], _) => pass.run::<T, 1>(&[term], 0..pieces),
+                (terms, 1 | 2) => pass.run::<T, 2>(terms, 0..pieces),
+                _ => 0,
+            };
+            pass.run::<T, 1>(self.terms, done..pieces);
+        }
+    }
+}
+
+/// A multiplication whose lengths have been checked.
+#[derive(Clone, Copy)]
+struct Pass<L, const OUTPUTS: usize, const LAST_IS_XOR: bool> {
+    lanes: L,
+    /// Piece 0 of each output.
+    outputs: [*mut Piece; OUTPUTS],
+    /// The offset of piece 0 in each term.
+    start: usize,
+    accumulate: bool,
+}
+
+impl<L: Lanes, const OUTPUTS: usize, const LAST_IS_XOR: bool> Pass<L, OUTPUTS, LAST_IS_XOR> {
+    const PRODUCTS: usize = OUTPUTS - LAST_IS_XOR as usize;
+
+    /// Does `pieces`, `WIDTH` at a time, and returns the first that is left over.
+    ///
+    /// # Safety
+    /// All terms and outputs must have those pieces, and the terms factors for them.
+    #[inline(always)]
+    unsafe fn run<T: Term, const WIDTH: usize>(self, terms: &[T], pieces: Range<usize>) -> usize {
+        let mut first = pieces.start;
+        while first + WIDTH <= pieces.end {
+            let mut sums = [[self.lanes.load(&[0; PIECE_BYTES]); OUTPUTS]; WIDTH];
+            for term in terms {
+                for (sums, piece) in sums.iter_mut().zip(first..) {
+                    // SAFETY: the piece is among `pieces`.
+                    unsafe { self.add(sums, term, piece) };
+                }
+            }
+            for (sums, piece) in sums.iter_mut().zip(first..) {
+                self.finish(sums);
+                for (output, &sum) in self.outputs.iter().zip(&*sums) {
+                    // SAFETY: the piece is among `pieces`, and nothing else refers to it.
+                    put(
+                        self.lanes,
+                        unsafe { &mut *output.add(piece) },
+                        sum,
+                        self.accumulate,
+                    );
+                }
+            }
+            first += WIDTH;
+        }
+        first
+    }
+
+    /// # Safety
+    /// The term must have `piece` and factors for it.
+    #[inline(always)]
+    unsafe fn add(self, sums: &mut [L::Vector; OUTPUTS], term: &impl Term, piece: usize) {
+        let lanes = self.lanes;
+        // SAFETY: the caller vouches for the piece.
+        let vector =
+            lanes.load(unsafe { piece_at(term.bytes(), self.start + piece * PIECE_BYTES) });
+        if LAST_IS_XOR {
+            sums[OUTPUTS - 1] = lanes.xor(sums[OUTPUTS - 1], vector);
+        }
+        let prepared = lanes.prepare(vector);
+        for index in 0..Self::PRODUCTS {
+            // SAFETY: the caller vouches for the factors.
+            let factor = unsafe { term.factor(piece, index) };
+            sums[index] = lanes.xor(sums[index], lanes.multiply(prepared, factor));
+        }
+    }
+
+    #[inline(always)]
+    fn finish(self, sums: &mut [L::Vector; OUTPUTS]) {
+        if LAST_IS_XOR {
+            for index in 0..Self::PRODUCTS {
+                sums[OUTPUTS - 1] = self.lanes.xor(sums[OUTPUTS - 1], sums[index]);
             }
         }
     }
 }
 
-/// One piece of every output.
-///
-/// # Safety
-/// Each term must have factors for `piece`, and that piece, counted from byte `start`.
-#[inline(always)]
-unsafe fn sum_terms<L: Lanes, T: Term, const OUTPUTS: usize, const LAST_IS_XOR: bool>(
-    lanes: L,
-    terms: &[T],
-    start: usize,
-    piece: usize,
-) -> [L::Vector; OUTPUTS] {
-    let products = OUTPUTS - usize::from(LAST_IS_XOR);
-    let offset = start + piece * PIECE_BYTES;
-    let mut sums = [lanes.load(&[0; PIECE_BYTES]); OUTPUTS];
-    for term in terms {
-        // SAFETY: the caller vouches for both.
-        let (source, factors) = unsafe { (piece_at(term.bytes(), offset), term.factors(piece)) };
-        let vector = lanes.load(source);
-        if LAST_IS_XOR {
-            sums[products] = lanes.xor(sums[products], vector);
-        }
-        let prepared = lanes.prepare(vector);
-        for index in 0..products {
-            sums[index] = lanes.xor(sums[index], lanes.multiply(prepared, factors[index]));
+/// The XOR of some stripes of each span, for stripes too short to be worth a call each.
+pub struct XorStripes<'a> {
+    pub target: &'a mut [u8],
+    pub source: &'a [u8],
+    pub stripe_bytes: usize,
+    pub sums: &'a [Vec<usize>],
+}
+
+impl Job for XorStripes<'_> {
+    #[inline(always)]
+    fn run<L: Lanes>(self, lanes: L) {
+        let size = self.stripe_bytes / PIECE_BYTES;
+        let span_stripes: usize = self.sums.iter().map(Vec::len).sum();
+        assert!(self.stripe_bytes.is_multiple_of(PIECE_BYTES));
+        assert!(
+            self.source
+                .len()
+                .is_multiple_of(span_stripes * self.stripe_bytes)
+        );
+        assert_eq!(
+            self.target.len(),
+            self.source.len() / span_stripes * self.sums.len()
+        );
+        let mut targets = self.target.as_chunks_mut().0.chunks_exact_mut(size);
+        for span in self.source.as_chunks().0.chunks_exact(span_stripes * size) {
+            for (stripes, target) in self.sums.iter().zip(&mut targets) {
+                for (index, piece) in target.iter_mut().enumerate() {
+                    let mut sum = lanes.load(&[0; PIECE_BYTES]);
+                    for stripe in stripes {
+                        sum = lanes.xor(sum, lanes.load(&span[stripe * size + index]));
+                    }
+                    lanes.store(piece, sum);
+                }
+            }
         }
     }
-    if LAST_IS_XOR {
-        for index in 0..products {
-            sums[products] = lanes.xor(sums[products], sums[index]);
-        }
-    }
-    sums
 }
 
 /// The XOR of buffers of any one length.

@@ -10,6 +10,8 @@ mod field;
 mod kernel;
 mod lanes;
 mod matrix;
+#[cfg(target_arch = "x86_64")]
+mod nibbles;
 mod portable;
 mod term;
 #[cfg(test)]
@@ -19,10 +21,10 @@ use std::ops::Range;
 
 pub use field::{inverse, product};
 pub use kernel::{Mode, xor_short};
-use kernel::{Multiply, Xor};
+use kernel::{Multiply, Xor, XorStripes};
 use lanes::InstructionSet;
 pub use matrix::Matrix;
-pub use term::{Factors, Fixed, Term, Varying};
+pub use term::{Factors, Fixed, Listed, Term, Varying};
 
 /// The kernels work on pieces of this size, and a factor holds for a whole piece.
 pub const PIECE_BYTES: usize = 64;
@@ -60,6 +62,17 @@ pub fn xor_sum<'a>(target: &mut [u8], sources: impl IntoIterator<Item = &'a [u8]
         target,
         sources: &batch[..count],
         accumulate,
+    });
+}
+
+/// Cuts `source` into spans of as many stripes as `sums` names in all, each a whole
+/// number of pieces. For each span, `target` gets the XOR of each list of stripes.
+pub fn xor_stripes(target: &mut [u8], source: &[u8], stripe_bytes: usize, sums: &[Vec<usize>]) {
+    InstructionSet::best().run(XorStripes {
+        target,
+        source,
+        stripe_bytes,
+        sums,
     });
 }
 

@@ -7,7 +7,15 @@ use super::PIECE_BYTES;
 use super::field::multiples;
 use super::lanes::{Job, Lanes, Piece};
 
-static PRODUCTS: [[u8; 256]; 256] = multiples(1);
+static PRODUCTS: [[u8; 256]; 256] = {
+    let mut table = [[0; 256]; 256];
+    let mut factor = 0;
+    while factor < table.len() {
+        table[factor] = multiples(factor as u8, 1);
+        factor += 1;
+    }
+    table
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Portable;

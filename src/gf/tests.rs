@@ -112,6 +112,53 @@ fn every_set_sums_products_in_every_mode_at_any_alignment() {
 }
 
 #[test]
+fn every_set_takes_a_listed_factor_for_each_piece() {
+    let random = &mut Rng::with_seed(5);
+    let (bytes, factors) = (
+        random_bytes(random, 5 * PIECE_BYTES),
+        random_bytes(random, 5),
+    );
+    for set in InstructionSet::available() {
+        let mut output = random_bytes(random, bytes.len());
+        set.run(Multiply {
+            terms: &[Listed {
+                bytes: &bytes,
+                factors: &factors,
+            }],
+            outputs: &mut [&mut output],
+            range: 0..bytes.len(),
+            mode: Mode::default(),
+        });
+        let expected = |offset| product(bytes[offset], factors[offset / PIECE_BYTES]);
+        assert!((0..bytes.len()).map(expected).eq(output), "{set:?}");
+    }
+}
+
+#[test]
+fn every_set_sums_the_stripes_of_each_span() {
+    let random = &mut Rng::with_seed(6);
+    let stripe_bytes = 3 * PIECE_BYTES;
+    let source = random_bytes(random, 8 * stripe_bytes);
+    let stripes: Vec<_> = source.chunks(stripe_bytes).collect();
+    let sum = |first: usize| {
+        stripes[first]
+            .iter()
+            .zip(stripes[first + 2])
+            .map(|(left, right)| left ^ right)
+    };
+    for set in InstructionSet::available() {
+        let mut target = random_bytes(random, 4 * stripe_bytes);
+        set.run(XorStripes {
+            target: &mut target,
+            source: &source,
+            stripe_bytes,
+            sums: &[vec![0, 2], vec![1, 3]],
+        });
+        assert!([0, 1, 4, 5].into_iter().flat_map(sum).eq(target), "{set:?}");
+    }
+}
+
+#[test]
 fn every_set_xors_buffers_of_any_length() {
     let random = &mut Rng::with_seed(2);
     for length in 0..300 {

@@ -8,13 +8,15 @@
 
 mod repair;
 mod solver;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
 use self::repair::Plan;
-use self::solver::{Point, Solver};
+use self::solver::Solver;
+use self::table::Point;
 use super::cache::Cache;
 use super::nodes::{self, Erasure};
 use super::{BLOCK_BYTES, Code, NodeMask, RepairPlan, Spec};

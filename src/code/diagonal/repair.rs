@@ -13,7 +13,8 @@
 
 use std::ops::Range;
 
-use super::solver::{Point, Solver};
+use super::solver::Solver;
+use super::table::Point;
 use super::{ELEMENT_BYTES, point};
 use crate::code::cache::Footprint;
 use crate::code::{NodeMask, RepairPlan, Spec, nodes};
@@ -171,18 +172,8 @@ impl RepairPlan for Plan {
     }
 
     fn help(&self, helper: usize, offset: u64, read: &[u8], sent: &mut [u8]) {
-        let (classes, size) = (self.classes_of(helper), self.stripe_bytes);
-        let spans = nodes::spans(offset, read.len(), self.span_bytes());
-        assert_eq!(sent.len(), spans * classes.len() * size);
-        let sent_spans = sent.chunks_exact_mut(classes.len() * size);
-        for (span, sums) in read.chunks_exact(self.span_bytes()).zip(sent_spans) {
-            for (class, sum) in classes.iter().zip(sums.chunks_exact_mut(size)) {
-                gf::xor_sum(
-                    sum,
-                    class.iter().map(|stripe| &span[stripe * size..][..size]),
-                );
-            }
-        }
+        nodes::spans(offset, read.len(), self.span_bytes());
+        gf::xor_stripes(sent, read, self.stripe_bytes, self.classes_of(helper));
     }
 
     fn rebuild(&self, offset: u64, sent: &[&[u8]], window: &mut [u8]) {

@@ -168,10 +168,24 @@ impl Divisor {
 /// Sets each word of `sums` after the first `lag_bytes` to the XOR of the words
 /// of `sums` and `steps` that far before it.
 fn running_xor(sums: &mut [u8], lag_bytes: usize, steps: &[u8]) {
-    let (sums, steps) = (sums.as_chunks_mut().0, steps.as_chunks().0);
-    let lag = lag_bytes / WORD_BYTES;
-    for (index, &step) in (lag..sums.len()).zip(steps) {
-        sums[index] =
-            (u64::from_ne_bytes(sums[index - lag]) ^ u64::from_ne_bytes(step)).to_ne_bytes();
+    match (lag_bytes | sums.len()).trailing_zeros() {
+        3 => running_xor_lanes::<8>(sums, lag_bytes, steps),
+        4 => running_xor_lanes::<16>(sums, lag_bytes, steps),
+        5 => running_xor_lanes::<32>(sums, lag_bytes, steps),
+        _ => running_xor_lanes::<64>(sums, lag_bytes, steps),
+    }
+}
+
+/// Each lane of the first `lag_bytes` starts a chain, whose total stays in registers.
+fn running_xor_lanes<const LANE_BYTES: usize>(sums: &mut [u8], lag_bytes: usize, steps: &[u8]) {
+    let (sums, _) = sums.as_chunks_mut::<LANE_BYTES>();
+    let (starts, sums) = sums.split_at_mut(lag_bytes / LANE_BYTES);
+    let steps = &steps.as_chunks::<LANE_BYTES>().0[..sums.len()];
+    for (mut index, mut total) in starts.iter().copied().enumerate() {
+        while index < sums.len() {
+            gf::xor_short(&mut total, &steps[index]);
+            sums[index] = total;
+            index += starts.len();
+        }
     }
 }

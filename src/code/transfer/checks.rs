@@ -44,11 +44,14 @@ impl Encoding {
         block - self.value_of(block) * self.stride + value * self.stride
     }
 
+    /// A value's eigenvalue in A^power.
+    fn raised(&self, value: usize, power: usize) -> u8 {
+        (0..power).fold(1, |raised, _| gf::product(raised, self.eigenvalues[value]))
+    }
+
     /// The nonzero entries in one row of A^power, as (column, entry).
     pub fn row(&self, power: usize, block: usize) -> impl Iterator<Item = (usize, u8)> {
-        let raised = move |value: usize| {
-            (0..power).fold(1, |sum, _| gf::product(sum, self.eigenvalues[value]))
-        };
+        let raised = move |value| self.raised(value, power);
         let own = self.value_of(block);
         let entry = move |value| match (value == own, own == self.value) {
             (true, _) => raised(own),
@@ -123,18 +126,19 @@ impl Checks {
     pub fn uses(&self, symbol: Symbol) -> Vec<(Symbol, u8)> {
         assert!(symbol.block < self.elements);
         let encoding = &self.data[symbol.node];
-        let mut blocks = vec![symbol.block, encoding.sibling(symbol.block, encoding.value)];
-        blocks.sort_unstable();
-        blocks.dedup();
-        let mut uses = Vec::with_capacity(self.parity * blocks.len());
+        let own = encoding.value_of(symbol.block);
+        let other = encoding.sibling(symbol.block, encoding.value);
+        let mut uses = Vec::with_capacity(2 * self.parity);
         for power in 0..self.parity {
             let node = self.data.len() + power;
-            for &block in &blocks {
-                let entry = encoding
-                    .row(power, block)
-                    .find(|&(column, _)| column == symbol.block);
-                uses.extend(entry.map(|(_, factor)| (Symbol { node, block }, factor)));
-            }
+            let factor = encoding.raised(own, power);
+            let mut pair = [
+                (symbol.block, factor),
+                (other, factor ^ encoding.raised(encoding.value, power)),
+            ];
+            pair.sort_unstable();
+            let nonzero = pair.into_iter().filter(|&(_, factor)| factor != 0);
+            uses.extend(nonzero.map(|(block, factor)| (Symbol { node, block }, factor)));
         }
         uses
     }

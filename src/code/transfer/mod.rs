@@ -98,6 +98,7 @@ impl Code for Transfer {
             nodes::common_bytes(&[delta], parity, BLOCK_BYTES),
             BLOCK_BYTES
         );
+
         let mode = Mode {
             accumulate: true,
             last_is_xor: false,
