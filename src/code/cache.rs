@@ -26,11 +26,7 @@ struct Entries<K, V> {
 
 impl<K: Copy + Ord, V: Footprint> Cache<K, V> {
     pub fn new() -> Self {
-        Self(RwLock::new(Entries {
-            values: BTreeMap::new(),
-            charges: VecDeque::new(),
-            total_bytes: 0,
-        }))
+        Self(RwLock::new(Entries { values: BTreeMap::new(), charges: VecDeque::new(), total_bytes: 0 }))
     }
 
     pub fn get_or_make(&self, key: K, make: impl FnOnce() -> V) -> Arc<V> {

@@ -30,11 +30,7 @@ impl Erasure {
     pub fn of_parity(spec: Spec) -> Self {
         let known = first(spec.data_nodes());
         let unknown = first(spec.nodes()) & !known;
-        Self {
-            known,
-            unknown,
-            wanted: unknown,
-        }
+        Self { known, unknown, wanted: unknown }
     }
 
     /// Checks the arguments of `Code::decode` and parts the nodes from their buffers.
@@ -65,10 +61,7 @@ impl Erasure {
 
 fn ascending_mask<T>(spec: Spec, list: &[(usize, T)]) -> NodeMask {
     list.iter().fold(0, |mask, &(node, _)| {
-        assert!(
-            node < spec.nodes() && mask >> node == 0,
-            "node {node} is out of place"
-        );
+        assert!(node < spec.nodes() && mask >> node == 0, "node {node} is out of place");
         mask | 1 << node
     })
 }
@@ -76,10 +69,7 @@ fn ascending_mask<T>(spec: Spec, list: &[(usize, T)]) -> NodeMask {
 /// The length that all the buffers have, which must be a whole number of units.
 pub fn common_bytes(sources: &[&[u8]], outputs: &[&mut [u8]], unit_bytes: usize) -> usize {
     let bytes = sources[0].len();
-    assert!(
-        bytes.is_multiple_of(unit_bytes),
-        "a buffer ends within a row"
-    );
+    assert!(bytes.is_multiple_of(unit_bytes), "a buffer ends within a row");
     assert!(sources.iter().all(|source| source.len() == bytes));
     assert!(outputs.iter().all(|output| output.len() == bytes));
     bytes
@@ -118,26 +108,13 @@ pub fn spans(offset: u64, window_bytes: usize, span_bytes: usize) -> usize {
 }
 
 /// The same, and checks that every helper sent the right amount for the window.
-pub fn spans_received(
-    plan: &impl RepairPlan,
-    offset: u64,
-    sent: &[&[u8]],
-    window_bytes: usize,
-) -> usize {
-    let expected = plan
-        .helpers()
-        .iter()
-        .map(|&helper| plan.sent_bytes(helper, window_bytes));
-    assert!(
-        expected.eq(sent.iter().map(|sent| sent.len())),
-        "a helper sent the wrong amount"
-    );
+pub fn spans_received(plan: &impl RepairPlan, offset: u64, sent: &[&[u8]], window_bytes: usize) -> usize {
+    let expected = plan.helpers().iter().map(|&helper| plan.sent_bytes(helper, window_bytes));
+    assert!(expected.eq(sent.iter().map(|sent| sent.len())), "a helper sent the wrong amount");
     spans(offset, window_bytes, plan.span_bytes())
 }
 
 /// Where a node stands among the helpers.
 pub fn helper_rank(helpers: &[usize], helper: usize) -> usize {
-    helpers
-        .binary_search(&helper)
-        .expect("the node is a helper")
+    helpers.binary_search(&helper).expect("the node is a helper")
 }

@@ -47,20 +47,11 @@ impl fmt::Display for Spec {
 impl Spec {
     /// The code with `data` + `parity` nodes. `shape` is (s, m); the default is the
     /// largest s^m whose l the family allows, and of those the smallest s.
-    pub fn new(
-        family: Family,
-        data: usize,
-        parity: usize,
-        shape: Option<(usize, usize)>,
-    ) -> Result<Spec, SpecError> {
+    pub fn new(family: Family, data: usize, parity: usize, shape: Option<(usize, usize)>) -> Result<Spec, SpecError> {
         choose(family, data, parity, shape).map_err(|cause| {
-            let shape = shape.map_or(String::new(), |(base, digits)| {
-                format!(" with base {base} and digits {digits}")
-            });
+            let shape = shape.map_or(String::new(), |(base, digits)| format!(" with base {base} and digits {digits}"));
             let nearest = nearest(family, data, parity).join(", ");
-            SpecError(format!(
-                "{family} {data}+{parity}{shape} is not possible: {cause}; nearest that work: {nearest}"
-            ))
+            SpecError(format!("{family} {data}+{parity}{shape} is not possible: {cause}; nearest that work: {nearest}"))
         })
     }
 
@@ -103,12 +94,7 @@ impl Spec {
 }
 
 /// The first shape that works, or why the least demanding one does not.
-fn choose(
-    family: Family,
-    data: usize,
-    parity: usize,
-    shape: Option<Shape>,
-) -> Result<Spec, String> {
+fn choose(family: Family, data: usize, parity: usize, shape: Option<Shape>) -> Result<Spec, String> {
     check_counts(family, data, parity)?;
     let allowed = shapes(family, parity);
     if shape.is_some_and(|shape| !allowed.contains(&shape)) {
@@ -154,11 +140,7 @@ fn shapes(family: Family, parity: usize) -> Vec<Shape> {
     if parity == 1 {
         return vec![SINGLE_PARITY];
     }
-    let least = if family == Family::Transfer {
-        parity
-    } else {
-        2
-    };
+    let least = if family == Family::Transfer { parity } else { 2 };
     let fits = |&(base, digits): &Shape| (least..=parity).contains(&base.pow(digits as u32));
     SHAPES.into_iter().filter(fits).collect()
 }
@@ -168,12 +150,7 @@ fn nearest(family: Family, data: usize, parity: usize) -> Vec<String> {
     let sizes = (1..=PARITY_MAX).flat_map(|parity| (1..NODES_MAX).map(move |data| (data, parity)));
     let closest = sizes
         .filter_map(|(data, parity)| choose(family, data, parity, None).ok())
-        .min_by_key(|spec| {
-            (
-                spec.parity_nodes().abs_diff(parity),
-                spec.data_nodes().abs_diff(data),
-            )
-        });
+        .min_by_key(|spec| (spec.parity_nodes().abs_diff(parity), spec.data_nodes().abs_diff(data)));
     let others = (Family::ALL.into_iter())
         .filter(|&other| other != family)
         .filter_map(|other| choose(other, data, parity, None).ok());
@@ -184,8 +161,5 @@ fn nearest(family: Family, data: usize, parity: usize) -> Vec<String> {
             spec.to_string()
         }
     });
-    closest
-        .into_iter()
-        .chain(others.map(|spec| spec.to_string()))
-        .collect()
+    closest.into_iter().chain(others.map(|spec| spec.to_string())).collect()
 }

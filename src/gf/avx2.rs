@@ -3,9 +3,8 @@
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::{
-    __m256i, _mm_loadu_si128, _mm256_and_si256, _mm256_broadcastsi128_si256, _mm256_loadu_si256,
-    _mm256_set1_epi8, _mm256_shuffle_epi8, _mm256_srli_epi16, _mm256_storeu_si256,
-    _mm256_xor_si256,
+    __m256i, _mm_loadu_si128, _mm256_and_si256, _mm256_broadcastsi128_si256, _mm256_loadu_si256, _mm256_set1_epi8,
+    _mm256_shuffle_epi8, _mm256_srli_epi16, _mm256_storeu_si256, _mm256_xor_si256,
 };
 
 use super::lanes::{Job, Lanes, Piece};
@@ -35,10 +34,7 @@ impl Avx2 {
         // SAFETY: `self` proves AVX2, and the unaligned load covers just `table`.
         unsafe {
             let table = _mm256_broadcastsi128_si256(_mm_loadu_si128(table.as_ptr().cast()));
-            [
-                _mm256_shuffle_epi8(table, nibbles[0]),
-                _mm256_shuffle_epi8(table, nibbles[1]),
-            ]
+            [_mm256_shuffle_epi8(table, nibbles[0]), _mm256_shuffle_epi8(table, nibbles[1])]
         }
     }
 }
@@ -52,12 +48,7 @@ impl Lanes for Avx2 {
     fn load(self, piece: &Piece) -> Self::Vector {
         let halves = piece.as_ptr().cast::<__m256i>();
         // SAFETY: `self` proves AVX2, and the two unaligned loads cover just `piece`.
-        unsafe {
-            [
-                _mm256_loadu_si256(halves),
-                _mm256_loadu_si256(halves.add(1)),
-            ]
-        }
+        unsafe { [_mm256_loadu_si256(halves), _mm256_loadu_si256(halves.add(1))] }
     }
 
     #[inline(always)]
@@ -73,12 +64,7 @@ impl Lanes for Avx2 {
     #[inline(always)]
     fn xor(self, left: Self::Vector, right: Self::Vector) -> Self::Vector {
         // SAFETY: `self` proves AVX2.
-        unsafe {
-            [
-                _mm256_xor_si256(left[0], right[0]),
-                _mm256_xor_si256(left[1], right[1]),
-            ]
-        }
+        unsafe { [_mm256_xor_si256(left[0], right[0]), _mm256_xor_si256(left[1], right[1])] }
     }
 
     #[inline(always)]
@@ -86,10 +72,7 @@ impl Lanes for Avx2 {
         // SAFETY: `self` proves AVX2.
         unsafe {
             let mask = _mm256_set1_epi8(0x0f);
-            let low = [
-                _mm256_and_si256(first, mask),
-                _mm256_and_si256(second, mask),
-            ];
+            let low = [_mm256_and_si256(first, mask), _mm256_and_si256(second, mask)];
             let high = [
                 _mm256_and_si256(_mm256_srli_epi16(first, 4), mask),
                 _mm256_and_si256(_mm256_srli_epi16(second, 4), mask),
@@ -101,9 +84,6 @@ impl Lanes for Avx2 {
     #[inline(always)]
     fn multiply(self, [low, high]: Self::Prepared, factor: u8) -> Self::Vector {
         let products = &NIBBLE_PRODUCTS[usize::from(factor)];
-        self.xor(
-            self.look_up(&products.low, low),
-            self.look_up(&products.high, high),
-        )
+        self.xor(self.look_up(&products.low, low), self.look_up(&products.high, high))
     }
 }

@@ -110,12 +110,7 @@ impl<L: Lanes, const OUTPUTS: usize, const LAST_IS_XOR: bool> Pass<L, OUTPUTS, L
                 self.finish(sums);
                 for (output, &sum) in self.outputs.iter().zip(&*sums) {
                     // SAFETY: the piece is among `pieces`, and nothing else refers to it.
-                    put(
-                        self.lanes,
-                        unsafe { &mut *output.add(piece) },
-                        sum,
-                        self.accumulate,
-                    );
+                    put(self.lanes, unsafe { &mut *output.add(piece) }, sum, self.accumulate);
                 }
             }
             first += WIDTH;
@@ -129,8 +124,7 @@ impl<L: Lanes, const OUTPUTS: usize, const LAST_IS_XOR: bool> Pass<L, OUTPUTS, L
     unsafe fn add(self, sums: &mut [L::Vector; OUTPUTS], term: &impl Term, piece: usize) {
         let lanes = self.lanes;
         // SAFETY: the caller vouches for the piece.
-        let vector =
-            lanes.load(unsafe { piece_at(term.bytes(), self.start + piece * PIECE_BYTES) });
+        let vector = lanes.load(unsafe { piece_at(term.bytes(), self.start + piece * PIECE_BYTES) });
         if LAST_IS_XOR {
             sums[OUTPUTS - 1] = lanes.xor(sums[OUTPUTS - 1], vector);
         }
@@ -166,15 +160,8 @@ impl Job for XorStripes<'_> {
         let size = self.stripe_bytes / PIECE_BYTES;
         let span_stripes: usize = self.sums.iter().map(Vec::len).sum();
         assert!(self.stripe_bytes.is_multiple_of(PIECE_BYTES));
-        assert!(
-            self.source
-                .len()
-                .is_multiple_of(span_stripes * self.stripe_bytes)
-        );
-        assert_eq!(
-            self.target.len(),
-            self.source.len() / span_stripes * self.sums.len()
-        );
+        assert!(self.source.len().is_multiple_of(span_stripes * self.stripe_bytes));
+        assert_eq!(self.target.len(), self.source.len() / span_stripes * self.sums.len());
         let mut targets = self.target.as_chunks_mut().0.chunks_exact_mut(size);
         for span in self.source.as_chunks().0.chunks_exact(span_stripes * size) {
             for (stripes, target) in self.sums.iter().zip(&mut targets) {

@@ -41,20 +41,9 @@ impl Matrix {
         let pivot = std::mem::take(&mut self.rows[pivot_row]);
         let scale = inverse(pivot[column]);
         let add_pivot = |row: &mut [u8], factor| {
-            let term = Fixed {
-                bytes: &pivot,
-                factors: [factor, 0, 0, 0],
-            };
+            let term = Fixed { bytes: &pivot, factors: [factor, 0, 0, 0] };
             let range = column - column % PIECE_BYTES..pivot.len();
-            multiply(
-                &[term],
-                &mut [row],
-                range,
-                Mode {
-                    accumulate: true,
-                    last_is_xor: false,
-                },
-            );
+            multiply(&[term], &mut [row], range, Mode { accumulate: true, last_is_xor: false });
         };
         for row in &mut self.rows {
             if let Some(&entry) = row.get(column).filter(|&&entry| entry != 0) {

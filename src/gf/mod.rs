@@ -35,11 +35,7 @@ const XOR_BATCH: usize = 16;
 
 /// XORs `source` into `target`, which has the same length.
 pub fn xor_into(target: &mut [u8], source: &[u8]) {
-    InstructionSet::best().run(Xor {
-        target,
-        sources: &[source],
-        accumulate: true,
-    });
+    InstructionSet::best().run(Xor { target, sources: &[source], accumulate: true });
 }
 
 /// Sets `target` to the XOR of any number of `sources`, all of its length.
@@ -48,41 +44,23 @@ pub fn xor_sum<'a>(target: &mut [u8], sources: impl IntoIterator<Item = &'a [u8]
     let (mut count, mut accumulate) = (0, false);
     for source in sources {
         if count == XOR_BATCH {
-            InstructionSet::best().run(Xor {
-                target,
-                sources: &batch,
-                accumulate,
-            });
+            InstructionSet::best().run(Xor { target, sources: &batch, accumulate });
             (count, accumulate) = (0, true);
         }
         batch[count] = source;
         count += 1;
     }
-    InstructionSet::best().run(Xor {
-        target,
-        sources: &batch[..count],
-        accumulate,
-    });
+    InstructionSet::best().run(Xor { target, sources: &batch[..count], accumulate });
 }
 
 /// Cuts `source` into spans of as many stripes as `sums` names in all, each a whole
 /// number of pieces. For each span, `target` gets the XOR of each list of stripes.
 pub fn xor_stripes(target: &mut [u8], source: &[u8], stripe_bytes: usize, sums: &[Vec<usize>]) {
-    InstructionSet::best().run(XorStripes {
-        target,
-        source,
-        stripe_bytes,
-        sums,
-    });
+    InstructionSet::best().run(XorStripes { target, source, stripe_bytes, sums });
 }
 
 /// Within `range`, a whole number of pieces, makes output `p` the sum of the
 /// terms' bytes, each times its factor `p`.
 pub fn multiply<T: Term>(terms: &[T], outputs: &mut [&mut [u8]], range: Range<usize>, mode: Mode) {
-    InstructionSet::best().run(Multiply {
-        terms,
-        outputs,
-        range,
-        mode,
-    });
+    InstructionSet::best().run(Multiply { terms, outputs, range, mode });
 }

@@ -14,10 +14,7 @@ pub struct NibbleProducts {
 }
 
 pub static NIBBLE_PRODUCTS: [NibbleProducts; 256] = {
-    let mut table = [NibbleProducts {
-        low: [0; 16],
-        high: [0; 16],
-    }; 256];
+    let mut table = [NibbleProducts { low: [0; 16], high: [0; 16] }; 256];
     let mut factor = 0;
     while factor < table.len() {
         table[factor].low = multiples(factor as u8, 1);

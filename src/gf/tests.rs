@@ -37,10 +37,7 @@ fn every_set_multiplies_every_byte_by_every_factor() {
         for factor in 0..=255 {
             let mut output = [0xa5; 256];
             set.run(Multiply {
-                terms: &[Fixed {
-                    bytes: &bytes,
-                    factors: [factor; OUTPUTS_MAX],
-                }],
+                terms: &[Fixed { bytes: &bytes, factors: [factor; OUTPUTS_MAX] }],
                 outputs: &mut [&mut output],
                 range: 0..256,
                 mode: Mode::default(),
@@ -78,20 +75,10 @@ fn every_set_sums_products_in_every_mode_at_any_alignment() {
     for round in 0..400 {
         let (start, pieces) = (random.usize(..100), random.usize(..6));
         let range = start..start + pieces * PIECE_BYTES;
-        let mode = Mode {
-            accumulate: round & 4 != 0,
-            last_is_xor: round & 8 != 0,
-        };
-        let sources: Vec<_> = (0..random.usize(..18))
-            .map(|_| (random_bytes(random, 512), random_bytes(random, pieces)))
-            .collect();
-        let terms: Vec<_> = (sources.iter())
-            .map(|(bytes, choices)| Varying {
-                bytes,
-                palette,
-                choices,
-            })
-            .collect();
+        let mode = Mode { accumulate: round & 4 != 0, last_is_xor: round & 8 != 0 };
+        let sources: Vec<_> =
+            (0..random.usize(..18)).map(|_| (random_bytes(random, 512), random_bytes(random, pieces))).collect();
+        let terms: Vec<_> = (sources.iter()).map(|(bytes, choices)| Varying { bytes, palette, choices }).collect();
         let before: Vec<_> = (0..=round % 4).map(|_| random_bytes(random, 512)).collect();
         let mut expected = before.clone();
         multiply_by_bytes(&terms, &mut expected, range.clone(), mode);
@@ -99,10 +86,7 @@ fn every_set_sums_products_in_every_mode_at_any_alignment() {
             let mut outputs = before.clone();
             set.run(Multiply {
                 terms: &terms,
-                outputs: &mut outputs
-                    .iter_mut()
-                    .map(Vec::as_mut_slice)
-                    .collect::<Vec<_>>(),
+                outputs: &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
                 range: range.clone(),
                 mode,
             });
@@ -114,17 +98,11 @@ fn every_set_sums_products_in_every_mode_at_any_alignment() {
 #[test]
 fn every_set_takes_a_listed_factor_for_each_piece() {
     let random = &mut Rng::with_seed(5);
-    let (bytes, factors) = (
-        random_bytes(random, 5 * PIECE_BYTES),
-        random_bytes(random, 5),
-    );
+    let (bytes, factors) = (random_bytes(random, 5 * PIECE_BYTES), random_bytes(random, 5));
     for set in InstructionSet::available() {
         let mut output = random_bytes(random, bytes.len());
         set.run(Multiply {
-            terms: &[Listed {
-                bytes: &bytes,
-                factors: &factors,
-            }],
+            terms: &[Listed { bytes: &bytes, factors: &factors }],
             outputs: &mut [&mut output],
             range: 0..bytes.len(),
             mode: Mode::default(),
@@ -140,20 +118,10 @@ fn every_set_sums_the_stripes_of_each_span() {
     let stripe_bytes = 3 * PIECE_BYTES;
     let source = random_bytes(random, 8 * stripe_bytes);
     let stripes: Vec<_> = source.chunks(stripe_bytes).collect();
-    let sum = |first: usize| {
-        stripes[first]
-            .iter()
-            .zip(stripes[first + 2])
-            .map(|(left, right)| left ^ right)
-    };
+    let sum = |first: usize| stripes[first].iter().zip(stripes[first + 2]).map(|(left, right)| left ^ right);
     for set in InstructionSet::available() {
         let mut target = random_bytes(random, 4 * stripe_bytes);
-        set.run(XorStripes {
-            target: &mut target,
-            source: &source,
-            stripe_bytes,
-            sums: &[vec![0, 2], vec![1, 3]],
-        });
+        set.run(XorStripes { target: &mut target, source: &source, stripe_bytes, sums: &[vec![0, 2], vec![1, 3]] });
         assert!([0, 1, 4, 5].into_iter().flat_map(sum).eq(target), "{set:?}");
     }
 }
@@ -162,25 +130,15 @@ fn every_set_sums_the_stripes_of_each_span() {
 fn every_set_xors_buffers_of_any_length() {
     let random = &mut Rng::with_seed(2);
     for length in 0..300 {
-        let buffers: Vec<_> = (0..length % 5)
-            .map(|_| random_bytes(random, length + 1))
-            .collect();
+        let buffers: Vec<_> = (0..length % 5).map(|_| random_bytes(random, length + 1)).collect();
         let sources: Vec<_> = buffers.iter().map(|buffer| &buffer[1..]).collect();
         let before = random_bytes(random, length);
-        for (set, accumulate) in
-            InstructionSet::available().flat_map(|set| [(set, false), (set, true)])
-        {
+        for (set, accumulate) in InstructionSet::available().flat_map(|set| [(set, false), (set, true)]) {
             let mut target = before.clone();
-            set.run(Xor {
-                target: &mut target,
-                sources: &sources,
-                accumulate,
-            });
+            set.run(Xor { target: &mut target, sources: &sources, accumulate });
             for (offset, byte) in target.into_iter().enumerate() {
                 let first = if accumulate { before[offset] } else { 0 };
-                let expected = sources
-                    .iter()
-                    .fold(first, |sum, source| sum ^ source[offset]);
+                let expected = sources.iter().fold(first, |sum, source| sum ^ source[offset]);
                 assert_eq!(byte, expected, "{set:?} at {offset} of {length}");
             }
         }
@@ -224,18 +182,11 @@ fn a_matrix_times_its_inverse_is_the_identity() {
         let inverse = matrix(&rows).inverse().unwrap();
         for (row, entries) in rows.iter().enumerate() {
             for column in 0..size {
-                let products =
-                    (0..size).map(|inner| product(entries[inner], inverse[inner][column]));
-                assert_eq!(
-                    products.fold(0, |sum, term| sum ^ term),
-                    u8::from(row == column)
-                );
+                let products = (0..size).map(|inner| product(entries[inner], inverse[inner][column]));
+                assert_eq!(products.fold(0, |sum, term| sum ^ term), u8::from(row == column));
             }
         }
-        rows[0] = rows[size - 1]
-            .iter()
-            .map(|&entry| product(entry, 7))
-            .collect();
+        rows[0] = rows[size - 1].iter().map(|&entry| product(entry, 7)).collect();
         assert!(matrix(&rows).inverse().is_none());
     }
 }
@@ -244,8 +195,5 @@ fn a_matrix_times_its_inverse_is_the_identity() {
 fn reducing_gives_each_column_in_the_earliest_basis() {
     let mut matrix = matrix(&[vec![0, 0, 1, 1], vec![1, 2, 0, 3], vec![1, 2, 1, 2]]);
     assert_eq!(matrix.reduce(), [0, 2]);
-    assert_eq!(
-        [&matrix[0], &matrix[1], &matrix[2]],
-        [[1, 2, 0, 3], [0, 0, 1, 1], [0; 4]]
-    );
+    assert_eq!([&matrix[0], &matrix[1], &matrix[2]], [[1, 2, 0, 3], [0, 0, 1, 1], [0; 4]]);
 }

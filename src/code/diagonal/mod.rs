@@ -34,12 +34,7 @@ pub struct Diagonal {
 
 impl Diagonal {
     pub fn new(spec: Spec) -> Self {
-        Self {
-            spec,
-            encoder: decoder(spec, Erasure::of_parity(spec)),
-            decoders: Cache::new(),
-            plans: Cache::new(),
-        }
+        Self { spec, encoder: decoder(spec, Erasure::of_parity(spec)), decoders: Cache::new(), plans: Cache::new() }
     }
 }
 
@@ -47,10 +42,7 @@ impl Diagonal {
 fn point(spec: Spec, node: usize) -> Point {
     let (base, digits) = spec.shape();
     let weighted = |digit| (node + digit, base.pow(digit as u32));
-    Point {
-        least: 1 + node * spec.group_elements(),
-        digits: (0..digits).filter(|_| base > 1).map(weighted).collect(),
-    }
+    Point { least: 1 + node * spec.group_elements(), digits: (0..digits).filter(|_| base > 1).map(weighted).collect() }
 }
 
 fn decoder(spec: Spec, erasure: Erasure) -> Solver {
@@ -88,16 +80,13 @@ impl Code for Diagonal {
 
     fn update(&self, row: u64, node: usize, block: usize, delta: &[u8], parity: &mut [&mut [u8]]) {
         assert!(block == 0 && delta.len() == BLOCK_BYTES);
-        self.encoder
-            .add_one(row * BLOCK_ELEMENTS, node, delta, parity);
+        self.encoder.add_one(row * BLOCK_ELEMENTS, node, delta, parity);
     }
 
     fn decode(&self, first_row: u64, known: &[(usize, &[u8])], wanted: &mut [(usize, &mut [u8])]) {
         let (erasure, sources, mut outputs) = Erasure::split(self.spec, known, wanted);
         if !outputs.is_empty() {
-            let solver = self
-                .decoders
-                .get_or_make(erasure, || decoder(self.spec, erasure));
+            let solver = self.decoders.get_or_make(erasure, || decoder(self.spec, erasure));
             solver.solve(first_row * BLOCK_ELEMENTS, &sources, &mut outputs);
         }
     }

@@ -37,10 +37,7 @@ pub struct Plan {
 fn point_on_stripe(spec: Spec, lost: usize, node: usize, stripe: usize) -> Point {
     let (base, digits) = spec.shape();
     let whole = point(spec, node);
-    let mut point = Point {
-        least: whole.least,
-        digits: Vec::new(),
-    };
+    let mut point = Point { least: whole.least, digits: Vec::new() };
     for (position, weight) in whole.digits {
         if position < lost {
             point.digits.push((position, weight));
@@ -58,10 +55,7 @@ fn classes(spec: Spec, lost: usize, node: usize) -> Vec<(Point, Vec<usize>)> {
     let mut classes: Vec<(Point, Vec<usize>)> = Vec::new();
     for stripe in 0..spec.group_elements() {
         let point = point_on_stripe(spec, lost, node, stripe);
-        match classes
-            .iter_mut()
-            .find(|(other, _)| other.least == point.least)
-        {
+        match classes.iter_mut().find(|(other, _)| other.least == point.least) {
             Some((_, stripes)) => stripes.push(stripe),
             None => classes.push((point, vec![stripe])),
         }
@@ -71,20 +65,10 @@ fn classes(spec: Spec, lost: usize, node: usize) -> Vec<(Point, Vec<usize>)> {
 
 impl Plan {
     pub fn new(spec: Spec, lost: usize, possible: NodeMask) -> Self {
-        let helpers: Vec<_> = nodes::members(possible)
-            .take(nodes::helpers_needed(spec))
-            .collect();
+        let helpers: Vec<_> = nodes::members(possible).take(nodes::helpers_needed(spec)).collect();
         let resting = (0..spec.nodes()).filter(|node| *node != lost && !helpers.contains(node));
-        let points = |node| {
-            classes(spec, lost, node)
-                .into_iter()
-                .map(|(point, _)| point)
-        };
-        let stripes = |node| {
-            classes(spec, lost, node)
-                .into_iter()
-                .map(|(_, stripes)| stripes)
-        };
+        let points = |node| classes(spec, lost, node).into_iter().map(|(point, _)| point);
+        let stripes = |node| classes(spec, lost, node).into_iter().map(|(_, stripes)| stripes);
         let known: Vec<_> = helpers.iter().copied().flat_map(points).collect();
         let unknown: Vec<_> = [lost].into_iter().chain(resting).flat_map(points).collect();
         // Nodes rest only when m = 1, and then each has a single class.
@@ -92,10 +76,7 @@ impl Plan {
         let wanted: Vec<_> = (0..spec.group_elements()).collect();
         let base = usize::from(spec.base);
         Self {
-            classes: helpers
-                .iter()
-                .map(|&node| stripes(node).collect())
-                .collect(),
+            classes: helpers.iter().map(|&node| stripes(node).collect()).collect(),
             helpers,
             stripe_bytes: base.pow(lost as u32) * ELEMENT_BYTES,
             span_stripes: wanted.len(),
@@ -117,25 +98,14 @@ impl Plan {
     ) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
         let size = self.stripe_bytes;
         (batch.start / size..batch.end.div_ceil(size)).map(move |span| {
-            let (start, end) = (
-                batch.start.max(span * size),
-                batch.end.min((span + 1) * size),
-            );
+            let (start, end) = (batch.start.max(span * size), batch.end.min((span + 1) * size));
             let skipped = (span * (stripes - 1) + stripe) * size;
-            (
-                start - batch.start..end - batch.start,
-                start + skipped..end + skipped,
-            )
+            (start - batch.start..end - batch.start, start + skipped..end + skipped)
         })
     }
 
     /// A batch of every known symbol. Those that share a buffer are copied to `scratch`.
-    fn gather<'a>(
-        &self,
-        batch: &Range<usize>,
-        sent: &[&'a [u8]],
-        scratch: &'a mut [u8],
-    ) -> Vec<&'a [u8]> {
+    fn gather<'a>(&self, batch: &Range<usize>, sent: &[&'a [u8]], scratch: &'a mut [u8]) -> Vec<&'a [u8]> {
         let mut spaces = scratch.chunks_exact_mut(batch.len());
         let mut sources = Vec::with_capacity(sent.len() + spaces.len());
         for (sent, classes) in sent.iter().zip(&self.classes) {
@@ -177,30 +147,17 @@ impl RepairPlan for Plan {
     }
 
     fn rebuild(&self, offset: u64, sent: &[&[u8]], window: &mut [u8]) {
-        let symbol_bytes =
-            nodes::spans_received(self, offset, sent, window.len()) * self.stripe_bytes;
+        let symbol_bytes = nodes::spans_received(self, offset, sent, window.len()) * self.stripe_bytes;
         let first_group = offset / (self.span_stripes * ELEMENT_BYTES) as u64;
-        let shared: usize = self
-            .classes
-            .iter()
-            .map(Vec::len)
-            .filter(|&count| count > 1)
-            .sum();
+        let shared: usize = self.classes.iter().map(Vec::len).filter(|&count| count > 1).sum();
         let batch_bytes = BATCH_BYTES.min(symbol_bytes);
         let mut scratch = vec![0; (shared + self.span_stripes) * batch_bytes];
         let (gathered, solved) = scratch.split_at_mut(shared * batch_bytes);
         for start in (0..symbol_bytes).step_by(BATCH_BYTES) {
             let batch = start..symbol_bytes.min(start + BATCH_BYTES);
             let sources = self.gather(&batch, sent, gathered);
-            let mut outputs: Vec<_> = solved
-                .chunks_exact_mut(batch.len())
-                .take(self.span_stripes)
-                .collect();
-            self.solver.solve(
-                first_group + (start / ELEMENT_BYTES) as u64,
-                &sources,
-                &mut outputs,
-            );
+            let mut outputs: Vec<_> = solved.chunks_exact_mut(batch.len()).take(self.span_stripes).collect();
+            self.solver.solve(first_group + (start / ELEMENT_BYTES) as u64, &sources, &mut outputs);
             for (stripe, output) in outputs.iter().enumerate() {
                 for (from, to) in self.parts(batch.clone(), stripe, self.span_stripes) {
                     window[to].copy_from_slice(&output[from]);

@@ -33,17 +33,9 @@ impl Solver {
         let base = base.max(2);
         let run_digits = PALETTE_ENTRIES.ilog(base) as usize;
         let digits = known.iter().chain(unknown).flat_map(|point| &point.digits);
-        let period_digits = digits
-            .map(|(position, _)| position + 1)
-            .fold(run_digits, usize::max);
-        let layout = Layout {
-            base,
-            run_digits,
-            period_digits,
-        };
-        let palettes = known
-            .iter()
-            .map(|point| Palettes::new(layout, point, unknown, wanted));
+        let period_digits = digits.map(|(position, _)| position + 1).fold(run_digits, usize::max);
+        let layout = Layout { base, run_digits, period_digits };
+        let palettes = known.iter().map(|point| Palettes::new(layout, point, unknown, wanted));
         Self {
             // Of two unknowns only one takes multiplications, even if both are wanted.
             tables: match unknown.len() {
@@ -73,19 +65,10 @@ impl Solver {
         }
     }
 
-    fn solve_with(
-        &self,
-        tables: &[impl Table],
-        first: u64,
-        sources: &[&[u8]],
-        outputs: &mut [&mut [u8]],
-    ) {
+    fn solve_with(&self, tables: &[impl Table], first: u64, sources: &[&[u8]], outputs: &mut [&mut [u8]]) {
         assert!(sources.len() == tables.len() && outputs.len() == self.outputs);
         let bytes = nodes::common_bytes(sources, outputs, ELEMENT_BYTES);
-        let mode = Mode {
-            accumulate: false,
-            last_is_xor: self.last_is_xor,
-        };
+        let mode = Mode { accumulate: false, last_is_xor: self.last_is_xor };
         let mut terms = Vec::with_capacity(sources.len());
         self.for_each_run(first, bytes, |run, element, range| {
             let tables = tables.iter().zip(sources);
@@ -98,10 +81,7 @@ impl Solver {
     fn add_with(&self, table: &impl Table, first: u64, source: &[u8], outputs: &mut [&mut [u8]]) {
         assert_eq!(outputs.len(), self.outputs);
         let bytes = nodes::common_bytes(&[source], outputs, ELEMENT_BYTES);
-        let mode = Mode {
-            accumulate: true,
-            last_is_xor: self.last_is_xor,
-        };
+        let mode = Mode { accumulate: true, last_is_xor: self.last_is_xor };
         self.for_each_run(first, bytes, |run, element, range| {
             gf::multiply(&[table.term(source, run, element)], outputs, range, mode);
         });
@@ -110,23 +90,14 @@ impl Solver {
     /// Cuts a buffer where runs end. Each part is given as its run within the
     /// period, its first element within the run, and its bytes within the buffer.
     #[inline]
-    fn for_each_run(
-        &self,
-        first: u64,
-        bytes: usize,
-        mut visit: impl FnMut(usize, usize, Range<usize>),
-    ) {
+    fn for_each_run(&self, first: u64, bytes: usize, mut visit: impl FnMut(usize, usize, Range<usize>)) {
         let mut run = (first / self.run_elements as u64 % self.period_runs as u64) as usize;
         let mut element = (first % self.run_elements as u64) as usize;
         let mut start = 0;
         while start < bytes {
             let end = bytes.min(start + (self.run_elements - element) * ELEMENT_BYTES);
             visit(run, element, start..end);
-            run = if run + 1 == self.period_runs {
-                0
-            } else {
-                run + 1
-            };
+            run = if run + 1 == self.period_runs { 0 } else { run + 1 };
             (element, start) = (0, end);
         }
     }

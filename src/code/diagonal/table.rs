@@ -74,10 +74,7 @@ impl Palettes {
     /// `wanted` holds indices into `unknown`.
     pub fn new(layout: Layout, known: &Point, unknown: &[Point], wanted: &[usize]) -> Self {
         let base = layout.base;
-        let digits = unknown
-            .iter()
-            .chain([known])
-            .flat_map(|point| &point.digits);
+        let digits = unknown.iter().chain([known]).flat_map(|point| &point.digits);
         let mut positions: Vec<usize> = digits.map(|&(position, _)| position).collect();
         positions.sort_unstable();
         positions.dedup();
@@ -93,10 +90,7 @@ impl Palettes {
         let rank = |position| positions.binary_search(&position);
         let weight = |position| rank(position).map_or(0, |rank| base.pow(rank as u32));
         let places = |digits: Range<usize>| digit_sums(base, digits.map(weight)).into_iter();
-        let (low, high) = (
-            0..layout.run_digits,
-            layout.run_digits..layout.period_digits,
-        );
+        let (low, high) = (0..layout.run_digits, layout.run_digits..layout.period_digits);
         Self {
             entries,
             starts: places(high).map(|place| place as u16).collect(),
@@ -139,20 +133,10 @@ impl From<Palettes> for Lists {
         let mut factors = Vec::with_capacity(distinct.len() * palettes.choices.len());
         for &start in &distinct {
             let palette = &palettes.entries[start.into()..];
-            factors.extend(
-                palettes
-                    .choices
-                    .iter()
-                    .map(|&choice| palette[usize::from(choice)][0]),
-            );
+            factors.extend(palettes.choices.iter().map(|&choice| palette[usize::from(choice)][0]));
         }
-        let moved =
-            |start| distinct.partition_point(|other| other < start) * palettes.choices.len();
-        let starts = palettes
-            .starts
-            .iter()
-            .map(|start| moved(start) as u16)
-            .collect();
+        let moved = |start| distinct.partition_point(|other| other < start) * palettes.choices.len();
+        let starts = palettes.starts.iter().map(|start| moved(start) as u16).collect();
         Self { factors, starts }
     }
 }

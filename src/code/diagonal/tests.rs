@@ -19,19 +19,12 @@ fn element(shard: &[u8], index: usize) -> &[u8] {
 fn assert_checks(encoded: &Encoded, index: usize, choice: impl Fn(usize) -> usize) {
     let spec = encoded.code.spec();
     for byte in [0, index % ELEMENT_BYTES] {
-        let mut terms: Vec<u8> = encoded
-            .shards
-            .iter()
-            .map(|shard| element(shard, index)[byte])
-            .collect();
+        let mut terms: Vec<u8> = encoded.shards.iter().map(|shard| element(shard, index)[byte]).collect();
         for check in 0..spec.parity {
             let sum = terms.iter().fold(0, |sum, term| sum ^ term);
             assert_eq!(sum, 0, "{spec:?}: check {check} on element {index}");
             for (node, term) in terms.iter_mut().enumerate() {
-                *term = gf::product(
-                    *term,
-                    (1 + node * spec.group_elements() + choice(node)) as u8,
-                );
+                *term = gf::product(*term, (1 + node * spec.group_elements() + choice(node)) as u8);
             }
         }
     }
@@ -39,10 +32,7 @@ fn assert_checks(encoded: &Encoded, index: usize, choice: impl Fn(usize) -> usiz
 
 #[test]
 fn every_geometry_satisfies_the_parity_checks() {
-    for spec in all_specs()
-        .into_iter()
-        .filter(|spec| spec.family == Family::Diagonal)
-    {
+    for spec in all_specs().into_iter().filter(|spec| spec.family == Family::Diagonal) {
         let code = build(spec).unwrap();
         let last_row = (code.elements() / 64) as u64;
         for first_row in [last_row.saturating_sub(3), last_row * 7 / 11, 987_654_321] {
@@ -50,9 +40,7 @@ fn every_geometry_satisfies_the_parity_checks() {
             for index in 0..5 * 64 {
                 let paper_index = (first_row as usize * 64 + index) % code.elements();
                 let digits_from = |node| paper_index / usize::from(spec.base).pow(node as u32);
-                assert_checks(&encoded, index, |node| {
-                    digits_from(node) % spec.group_elements()
-                });
+                assert_checks(&encoded, index, |node| digits_from(node) % spec.group_elements());
             }
         }
     }
@@ -62,15 +50,8 @@ fn every_geometry_satisfies_the_parity_checks() {
 fn the_papers_example_of_the_checks_holds() {
     let encoded = Encoded::random(&example(), 0, 1);
     assert_eq!(encoded.code.elements(), 1 << 11);
-    for (index, choices) in [
-        (0, [0, 0, 0]),
-        (2, [2, 1, 0]),
-        (4, [0, 2, 1]),
-        (6, [2, 3, 1]),
-    ] {
-        assert_checks(&encoded, index, |node| {
-            choices.get(node).copied().unwrap_or(0)
-        });
+    for (index, choices) in [(0, [0, 0, 0]), (2, [2, 1, 0]), (4, [0, 2, 1]), (6, [2, 3, 1])] {
+        assert_checks(&encoded, index, |node| choices.get(node).copied().unwrap_or(0));
     }
 }
 
@@ -102,11 +83,7 @@ fn helpers_send_the_sums_of_the_papers_example() {
 
 #[test]
 fn one_changed_element_changes_one_element_of_each_parity() {
-    for code in [
-        code(Family::Diagonal, 4, 2, (2, 1)),
-        code(Family::Diagonal, 6, 3, (3, 1)),
-        example(),
-    ] {
+    for code in [code(Family::Diagonal, 4, 2, (2, 1)), code(Family::Diagonal, 6, 3, (3, 1)), example()] {
         let data = code.spec().data_nodes();
         let before = Encoded::random(&code, 5, 2);
         for (node, index) in (0..128).map(|index| (index % data, index)) {
@@ -137,14 +114,8 @@ fn repairs_send_what_the_paper_says() {
         for lost in 0..data + parity {
             let plan = full_plan(&*code, lost).unwrap();
             let at_end = lost == 0 || lost == data + parity - 1;
-            assert_eq!(
-                sent_shards(&*plan),
-                if at_end { end_shards } else { inner_shards }
-            );
-            assert_eq!(
-                plan.span_bytes(),
-                shape.0.pow((lost + shape.1) as u32) * ELEMENT_BYTES
-            );
+            assert_eq!(sent_shards(&*plan), if at_end { end_shards } else { inner_shards });
+            assert_eq!(plan.span_bytes(), shape.0.pow((lost + shape.1) as u32) * ELEMENT_BYTES);
         }
     }
 }

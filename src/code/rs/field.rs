@@ -73,10 +73,7 @@ impl Field {
         for start in (0..extra).step_by(independent) {
             let bytes = self.bytes(independent.min(extra - start));
             let (earlier, later) = sequence[self.bytes(start)..].split_at_mut(self.strip_bytes());
-            let sources = self
-                .taps
-                .iter()
-                .map(|&tap| &earlier[self.bytes(tap)..][..bytes]);
+            let sources = self.taps.iter().map(|&tap| &earlier[self.bytes(tap)..][..bytes]);
             gf::xor_sum(&mut later[..bytes], sources);
         }
     }
@@ -88,9 +85,7 @@ impl Field {
         for index in (0..missing * plane_words).rev() {
             let word = |planes: usize| u64::from_ne_bytes(words[index + planes * plane_words]);
             let taps = self.taps.iter().filter(|&&tap| tap > 0);
-            words[index] = taps
-                .fold(word(self.degree), |sum, &tap| sum ^ word(tap))
-                .to_ne_bytes();
+            words[index] = taps.fold(word(self.degree), |sum, &tap| sum ^ word(tap)).to_ne_bytes();
         }
     }
 
@@ -120,19 +115,11 @@ impl Divisor {
         let period = first.abs_diff(second);
         let mut convolution = Matrix::zero(period, period);
         for row in 0..period {
-            field
-                .terms()
-                .for_each(|term| convolution[row][(row + term) % period] ^= 1);
+            field.terms().for_each(|term| convolution[row][(row + term) % period] ^= 1);
         }
-        let inverse = convolution
-            .inverse()
-            .expect("the polynomial is irreducible");
+        let inverse = convolution.inverse().expect("the polynomial is irreducible");
         let rotations = (0..period).filter(|&term| inverse[0][term] == 1).collect();
-        Self {
-            shift: first.min(second),
-            period,
-            rotations,
-        }
+        Self { shift: first.min(second), period, rotations }
     }
 
     pub fn footprint_bytes(&self) -> usize {
@@ -148,15 +135,10 @@ impl Divisor {
         running_xor(quotient, period_bytes, strip);
 
         // Two periods, so that every rotation is one slice.
-        let terms = field
-            .terms()
-            .map(|term| &quotient[field.bytes(term)..][..period_bytes]);
+        let terms = field.terms().map(|term| &quotient[field.bytes(term)..][..period_bytes]);
         gf::xor_sum(&mut residue[..period_bytes], terms);
         residue.copy_within(..period_bytes, period_bytes);
-        let rotations = self
-            .rotations
-            .iter()
-            .map(|&planes| &residue[field.bytes(planes)..][..period_bytes]);
+        let rotations = self.rotations.iter().map(|&planes| &residue[field.bytes(planes)..][..period_bytes]);
         gf::xor_sum(&mut quotient[..period_bytes], rotations);
         running_xor(&mut quotient[..strip.len()], period_bytes, strip);
 

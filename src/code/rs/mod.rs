@@ -92,9 +92,7 @@ impl Code for ReedSolomon {
         assert!(node < self.spec.data_nodes());
         let blocks = overlapped(self.affected_bytes(block), BLOCK_BYTES);
         let parity = self.spec.data_nodes()..self.spec.nodes();
-        parity
-            .flat_map(|node| blocks.clone().map(move |block| (node, block)))
-            .collect()
+        parity.flat_map(|node| blocks.clone().map(move |block| (node, block))).collect()
     }
 
     fn update(&self, _row: u64, node: usize, block: usize, delta: &[u8], parity: &mut [&mut [u8]]) {
@@ -107,8 +105,7 @@ impl Code for ReedSolomon {
         let placed = changes
             .chunks_exact_mut(reached_bytes)
             .map(|change| &mut change[affected.start % BLOCK_BYTES..][..affected.len()]);
-        self.encoder
-            .solve_one(node, &padded, &mut Vec::from_iter(placed));
+        self.encoder.solve_one(node, &padded, &mut Vec::from_iter(placed));
         assert_eq!(parity.len() * BLOCK_BYTES, changes.len());
         for (block, change) in parity.iter_mut().zip(changes.chunks_exact(BLOCK_BYTES)) {
             gf::xor_into(block, change);
@@ -119,9 +116,7 @@ impl Code for ReedSolomon {
         let (erasure, sources, mut outputs) = Erasure::split(self.spec, known, wanted);
         if !outputs.is_empty() {
             let make = || Solver::new(self.spec, self.field, erasure);
-            self.decoders
-                .get_or_make(erasure, make)
-                .solve(&sources, &mut outputs);
+            self.decoders.get_or_make(erasure, make).solve(&sources, &mut outputs);
         }
     }
 

@@ -32,10 +32,7 @@ fn expansions(field: Field, count: usize) -> Vec<Vec<u8>> {
         let (earlier, later) = planes.split_at_mut(plane);
         match plane.checked_sub(field.degree) {
             None => later[0][plane] = 1,
-            Some(start) => gf::xor_sum(
-                &mut later[0],
-                field.taps.iter().map(|tap| &earlier[start + tap][..]),
-            ),
+            Some(start) => gf::xor_sum(&mut later[0], field.taps.iter().map(|tap| &earlier[start + tap][..])),
         }
     }
     planes
@@ -60,9 +57,7 @@ impl Queries {
         let pivots = matrix.reduce();
         let share = |plane| {
             let column = asked.partition_point(|&other| other < query(plane));
-            (0..pivots.len())
-                .filter(|&row| matrix[row][column] == 1)
-                .collect()
+            (0..pivots.len()).filter(|&row| matrix[row][column] == 1).collect()
         };
         Self {
             node,
@@ -100,9 +95,7 @@ impl Plan {
         Self {
             spec,
             field,
-            resting: resting
-                .map(|node| with_divisor(exponent(spec, node)))
-                .collect(),
+            resting: resting.map(|node| with_divisor(exponent(spec, node))).collect(),
             helpers,
             sums: merge_shares(&chosen, field.degree),
             bases: chosen.into_iter().map(|queries| queries.basis).collect(),
@@ -119,10 +112,7 @@ impl Plan {
         let own = exponent(self.spec, helper);
         for &(resting, _) in &self.resting {
             self.field.extend(sequence, own.max(resting));
-            gf::xor_sum(
-                product,
-                [own, resting].map(|exponent| self.field.shifted(sequence, exponent)),
-            );
+            gf::xor_sum(product, [own, resting].map(|exponent| self.field.shifted(sequence, exponent)));
             sequence[..product.len()].copy_from_slice(product);
         }
     }
@@ -189,10 +179,7 @@ impl RepairPlan for Plan {
         let (field, basis) = (self.field, self.basis(helper));
         let extra = (basis[basis.len() - 1] + 1).saturating_sub(field.degree);
         let runs: Vec<_> = basis.chunk_by(|plane, next| plane + 1 == *next).collect();
-        let (mut sequence, mut product) = (
-            vec![0; field.sequence_bytes()],
-            vec![0; field.strip_bytes()],
-        );
+        let (mut sequence, mut product) = (vec![0; field.sequence_bytes()], vec![0; field.strip_bytes()]);
         let answers = sent.chunks_exact_mut(field.bytes(basis.len()));
         for (strip, answer) in read.chunks_exact(field.strip_bytes()).zip(answers) {
             sequence[..strip.len()].copy_from_slice(strip);
@@ -210,10 +197,7 @@ impl RepairPlan for Plan {
     fn rebuild(&self, offset: u64, sent: &[&[u8]], window: &mut [u8]) {
         nodes::spans_received(self, offset, sent, window.len());
         let (mut received, mut scratch) = (Vec::new(), vec![0; self.field.sequence_bytes()]);
-        for (index, strip) in window
-            .chunks_exact_mut(self.field.strip_bytes())
-            .enumerate()
-        {
+        for (index, strip) in window.chunks_exact_mut(self.field.strip_bytes()).enumerate() {
             received.clear();
             for (sent, basis) in sent.iter().zip(&self.bases) {
                 let bytes = self.field.bytes(basis.len());
@@ -229,15 +213,9 @@ impl RepairPlan for Plan {
 
 impl Footprint for Plan {
     fn footprint_bytes(&self) -> usize {
-        let sums = self
-            .sums
-            .iter()
-            .map(|sum| size_of::<Vec<u16>>() + sum.capacity() * size_of::<u16>());
+        let sums = self.sums.iter().map(|sum| size_of::<Vec<u16>>() + sum.capacity() * size_of::<u16>());
         let bases = self.bases.iter().map(|basis| size_of_val(&basis[..]));
-        let divisors = self
-            .resting
-            .iter()
-            .map(|(_, divisor)| divisor.footprint_bytes());
+        let divisors = self.resting.iter().map(|(_, divisor)| divisor.footprint_bytes());
         sums.chain(bases).chain(divisors).sum()
     }
 }

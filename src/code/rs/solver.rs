@@ -26,24 +26,17 @@ pub struct Solver {
 
 impl Solver {
     pub fn new(spec: Spec, field: Field, erasure: Erasure) -> Self {
-        let exponents =
-            |mask| Vec::from_iter(nodes::members(mask).map(|node| exponent(spec, node)));
+        let exponents = |mask| Vec::from_iter(nodes::members(mask).map(|node| exponent(spec, node)));
         let mut unknown = exponents(erasure.unknown);
         unknown.reverse();
         let with_later = |index: usize| {
             let later = unknown[index + 1..].iter();
-            later
-                .map(|&later| Divisor::new(field, unknown[index], later))
-                .collect()
+            later.map(|&later| Divisor::new(field, unknown[index], later)).collect()
         };
         Self {
             field,
             known: exponents(erasure.known),
-            wanted: erasure
-                .wanted_ranks()
-                .iter()
-                .map(|rank| unknown.len() - 1 - rank)
-                .collect(),
+            wanted: erasure.wanted_ranks().iter().map(|rank| unknown.len() - 1 - rank).collect(),
             divisors: (0..unknown.len()).map(with_later).collect(),
             unknown,
         }
@@ -88,17 +81,12 @@ impl Solver {
     ) {
         let (field, strip_bytes) = (self.field, self.field.strip_bytes());
         gf::xor_sum(&mut symbols[0][..strip_bytes], strips.clone());
-        symbols[1..]
-            .iter_mut()
-            .for_each(|symbol| symbol[..strip_bytes].fill(0));
+        symbols[1..].iter_mut().for_each(|symbol| symbol[..strip_bytes].fill(0));
         for (strip, &exponent) in strips.zip(exponents) {
             sequence[..strip_bytes].copy_from_slice(strip);
             field.extend(sequence, (symbols.len() - 1) * exponent);
             for (power, symbol) in symbols.iter_mut().enumerate().skip(1) {
-                gf::xor_into(
-                    &mut symbol[..strip_bytes],
-                    field.shifted(sequence, power * exponent),
-                );
+                gf::xor_into(&mut symbol[..strip_bytes], field.shifted(sequence, power * exponent));
             }
         }
     }
@@ -111,10 +99,7 @@ impl Solver {
             for index in (removed + 1..symbols.len()).rev() {
                 let (earlier, later) = symbols.split_at_mut(index);
                 field.extend(earlier[index - 1], exponent);
-                gf::xor_into(
-                    &mut later[0][..strip_bytes],
-                    field.shifted(earlier[index - 1], exponent),
-                );
+                gf::xor_into(&mut later[0][..strip_bytes], field.shifted(earlier[index - 1], exponent));
             }
         }
     }
@@ -134,10 +119,6 @@ impl Solver {
 
 impl Footprint for Solver {
     fn footprint_bytes(&self) -> usize {
-        self.divisors
-            .iter()
-            .flatten()
-            .map(Divisor::footprint_bytes)
-            .sum()
+        self.divisors.iter().flatten().map(Divisor::footprint_bytes).sum()
     }
 }

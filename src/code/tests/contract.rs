@@ -6,10 +6,7 @@ use super::*;
 const FAR_ROW: u64 = 0x1_2345_6ffd;
 
 fn codes(keep: impl Fn(&Spec) -> bool) -> impl Iterator<Item = Arc<dyn Code>> {
-    all_specs()
-        .into_iter()
-        .filter(move |spec| keep(spec))
-        .map(|spec| build(spec).unwrap())
+    all_specs().into_iter().filter(move |spec| keep(spec)).map(|spec| build(spec).unwrap())
 }
 
 /// A few blocks' worth, or one row if that is more.
@@ -27,8 +24,7 @@ fn small_codes_decode_every_erasure_pattern() {
     for code in codes(|spec| spec.nodes() <= 8) {
         let spec = code.spec();
         let encoded = Encoded::random(&code, FAR_ROW, 2usize.div_ceil(code.row_blocks()));
-        let patterns =
-            (0..1 << spec.nodes()).filter(|mask: &u32| mask.count_ones() == spec.parity.into());
+        let patterns = (0..1 << spec.nodes()).filter(|mask: &u32| mask.count_ones() == spec.parity.into());
         for unknown in patterns {
             encoded.assert_decodes(unknown, unknown);
         }
@@ -107,9 +103,7 @@ fn assert_plan_works(code: &Arc<dyn Code>, plan: &dyn RepairPlan, lost: usize, b
 fn every_plan_with_a_modest_span_rebuilds_its_node() {
     for code in codes(|_| true) {
         for lost in 0..code.spec().nodes() {
-            if let Some(plan) =
-                full_plan(&*code, lost).filter(|plan| plan.span_bytes() <= 128 << 10)
-            {
+            if let Some(plan) = full_plan(&*code, lost).filter(|plan| plan.span_bytes() <= 128 << 10) {
                 assert_plan_works(&code, &*plan, lost, 21_000);
             }
         }
@@ -141,17 +135,9 @@ fn spare_checks_stand_in_for_absent_helpers() {
             for available in (0..1 << spec.nodes()).filter(|mask| mask >> lost & 1 == 0) {
                 let plan = code.repair_plan(lost, available);
                 let enough = available.count_ones() as usize >= nodes::helpers_needed(spec);
-                assert_eq!(
-                    plan.is_some(),
-                    enough,
-                    "{spec:?}: {lost} from {available:#b}"
-                );
+                assert_eq!(plan.is_some(), enough, "{spec:?}: {lost} from {available:#b}");
                 if let Some(plan) = plan {
-                    assert!(
-                        plan.helpers()
-                            .iter()
-                            .all(|helper| available >> helper & 1 == 1)
-                    );
+                    assert!(plan.helpers().iter().all(|helper| available >> helper & 1 == 1));
                     assert_plan_works(&code, &*plan, lost, 5000);
                 }
             }
@@ -167,9 +153,7 @@ fn what_is_sent_does_not_depend_on_how_windows_are_cut() {
         let encoded = Encoded::covering(&code, 0, 3 * span_bytes);
         for &helper in plan.helpers() {
             let part = |span| encoded.sent(&*plan, helper, span * span_bytes, span_bytes);
-            assert!(
-                [0, 1, 2].map(part).concat() == encoded.sent(&*plan, helper, 0, 3 * span_bytes)
-            );
+            assert!([0, 1, 2].map(part).concat() == encoded.sent(&*plan, helper, 0, 3 * span_bytes));
         }
     }
 }
@@ -179,12 +163,7 @@ fn senseless_or_useless_repairs_have_no_plan() {
     for code in codes(|spec| spec.nodes() <= 6) {
         let spec = code.spec();
         let all = nodes::first(spec.nodes());
-        for (lost, available) in [
-            (spec.nodes(), all),
-            (usize::MAX, all),
-            (0, 0),
-            (0, NodeMask::MAX),
-        ] {
+        for (lost, available) in [(spec.nodes(), all), (usize::MAX, all), (0, 0), (0, NodeMask::MAX)] {
             assert!(code.repair_plan(lost, available).is_none());
         }
         let only_k = nodes::first(spec.data_nodes()) << 1;
@@ -199,9 +178,6 @@ fn senseless_or_useless_repairs_have_no_plan() {
 fn codes_and_plans_are_made_once() {
     for code in codes(|spec| (spec.data, spec.parity) == (4, 2)) {
         assert!(Arc::ptr_eq(&code, &build(code.spec()).unwrap()));
-        assert!(Arc::ptr_eq(
-            &full_plan(&*code, 0).unwrap(),
-            &full_plan(&*code, 0).unwrap()
-        ));
+        assert!(Arc::ptr_eq(&full_plan(&*code, 0).unwrap(), &full_plan(&*code, 0).unwrap()));
     }
 }

@@ -7,19 +7,9 @@ use super::*;
 
 /// Knuth's 64-bit linear congruential generator, top byte of each state.
 fn input(seed: usize, length: usize) -> Vec<u8> {
-    let next = |state: &u64| {
-        Some(
-            state
-                .wrapping_mul(6364136223846793005)
-                .wrapping_add(1442695040888963407),
-        )
-    };
+    let next = |state: &u64| Some(state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407));
     let states = std::iter::successors(Some(seed as u64), next);
-    states
-        .skip(1)
-        .take(length)
-        .map(|state| (state >> 56) as u8)
-        .collect()
+    states.skip(1).take(length).map(|state| (state >> 56) as u8).collect()
 }
 
 /// FNV-1a.
@@ -42,11 +32,7 @@ fn four_plus_two_has_its_known_parity() {
         let (first, second) = parity.split_at(parity.len() / 2);
         [first, second].map(|shard| u32::from_be_bytes(*shard.first_chunk().unwrap()))
     });
-    let expected = [
-        [0xc71b_fe35, 0x673a_cd34],
-        [0xa021_3301, 0x0ff7_aba4],
-        [0xb1c6_54e9, 0x11e7_67e8],
-    ];
+    let expected = [[0xc71b_fe35, 0x673a_cd34], [0xa021_3301, 0x0ff7_aba4], [0xb1c6_54e9, 0x11e7_67e8]];
     assert_eq!(found, expected, "{found:#x?}");
 }
 
@@ -56,10 +42,6 @@ fn every_geometry_has_its_known_parity() {
         let specs = all_specs().into_iter().filter(|spec| spec.family == family);
         digest(specs.flat_map(parity))
     });
-    let expected = [
-        0x6301_760b_7005_f7d9,
-        0x750e_99b0_3a9c_5703,
-        0x9e31_1cf6_326a_7653,
-    ];
+    let expected = [0x6301_760b_7005_f7d9, 0x750e_99b0_3a9c_5703, 0x9e31_1cf6_326a_7653];
     assert_eq!(found, expected, "{found:#x?}");
 }

@@ -66,11 +66,7 @@ impl Encoded {
         let mut parity = vec![vec![0xa5; shards[0].len()]; code.spec().parity_nodes()];
         code.encode(first_row, &slices(&shards), &mut slices_mut(&mut parity));
         shards.extend(parity);
-        Self {
-            code: Arc::clone(code),
-            first_row,
-            shards,
-        }
+        Self { code: Arc::clone(code), first_row, shards }
     }
 
     pub fn random(code: &Arc<dyn Code>, first_row: u64, rows: usize) -> Self {
@@ -84,11 +80,7 @@ impl Encoded {
     pub fn covering(code: &Arc<dyn Code>, offset: usize, bytes: usize) -> Self {
         let row_bytes = code.row_blocks() * BLOCK_BYTES;
         let first_row = offset / row_bytes;
-        Self::random(
-            code,
-            first_row as u64,
-            (offset + bytes).div_ceil(row_bytes) - first_row,
-        )
+        Self::random(code, first_row as u64, (offset + bytes).div_ceil(row_bytes) - first_row)
     }
 
     pub fn window(&self, node: usize, offset: usize, bytes: usize) -> &[u8] {
@@ -101,38 +93,18 @@ impl Encoded {
         let known = nodes::members(nodes::first(spec.nodes()) & !unknown);
         let known: Vec<_> = known.map(|node| (node, &self.shards[node][..])).collect();
         let mut buffers = vec![vec![0xa5; self.shards[0].len()]; wanted.count_ones() as usize];
-        let mut outputs: Vec<_> = nodes::members(wanted)
-            .zip(slices_mut(&mut buffers))
-            .collect();
+        let mut outputs: Vec<_> = nodes::members(wanted).zip(slices_mut(&mut buffers)).collect();
         self.code.decode(self.first_row, &known, &mut outputs);
         for (node, output) in outputs {
-            assert!(
-                *output == self.shards[node],
-                "{spec:?}: node {node} of {unknown:#b}"
-            );
+            assert!(*output == self.shards[node], "{spec:?}: node {node} of {unknown:#b}");
         }
     }
 
     /// What `helper` sends when it is shown only the blocks that the plan names.
-    pub fn sent(
-        &self,
-        plan: &dyn RepairPlan,
-        helper: usize,
-        offset: usize,
-        bytes: usize,
-    ) -> Vec<u8> {
-        let blocks = self
-            .window(helper, offset, bytes)
-            .chunks(BLOCK_BYTES)
-            .enumerate();
-        let named = |index: usize| {
-            plan.reads(helper)
-                .contains(&(index % self.code.row_blocks()))
-        };
-        let read: Vec<_> = blocks
-            .filter(|(index, _)| named(*index))
-            .map(|(_, block)| block)
-            .collect();
+    pub fn sent(&self, plan: &dyn RepairPlan, helper: usize, offset: usize, bytes: usize) -> Vec<u8> {
+        let blocks = self.window(helper, offset, bytes).chunks(BLOCK_BYTES).enumerate();
+        let named = |index: usize| plan.reads(helper).contains(&(index % self.code.row_blocks()));
+        let read: Vec<_> = blocks.filter(|(index, _)| named(*index)).map(|(_, block)| block).collect();
         let mut sent = vec![0xa5; plan.sent_bytes(helper, bytes)];
         plan.help(helper, offset as u64, &read.concat(), &mut sent);
         sent
@@ -144,9 +116,6 @@ impl Encoded {
         let mut window = vec![0xa5; bytes];
         plan.rebuild(offset as u64, &slices(&sent), &mut window);
         let spec = self.code.spec();
-        assert!(
-            window == self.window(lost, offset, bytes),
-            "{spec:?}: node {lost} at {offset}"
-        );
+        assert!(window == self.window(lost, offset, bytes), "{spec:?}: node {lost} at {offset}");
     }
 }

@@ -20,10 +20,7 @@ fn the_default_shape_is_the_largest_that_fits() {
         (Family::Rs, 5, 4, (2, 1), 512),
     ] {
         let spec = Spec::new(family, data, parity, None).unwrap();
-        assert_eq!(
-            (spec.shape(), build(spec).unwrap().elements()),
-            (shape, elements)
-        );
+        assert_eq!((spec.shape(), build(spec).unwrap().elements()), (shape, elements));
         assert_eq!(spec.to_string(), format!("{family} {data}+{parity}"));
         assert_eq!(spec.nodes(), data + parity);
     }
@@ -33,28 +30,11 @@ fn the_default_shape_is_the_largest_that_fits() {
 fn a_damaged_spec_is_refused() {
     let valid = all_specs();
     for family in Family::ALL {
-        for (data, parity) in [0, 1, 6, 13, 16, 255]
-            .into_iter()
-            .flat_map(|data| [0, 1, 3, 4, 5, 255].map(|parity| (data, parity)))
+        for (data, parity) in
+            [0, 1, 6, 13, 16, 255].into_iter().flat_map(|data| [0, 1, 3, 4, 5, 255].map(|parity| (data, parity)))
         {
-            for (base, digits) in [
-                (0, 0),
-                (1, 1),
-                (1, 9),
-                (2, 0),
-                (2, 1),
-                (2, 2),
-                (4, 1),
-                (2, 64),
-                (255, 255),
-            ] {
-                let spec = Spec {
-                    family,
-                    data,
-                    parity,
-                    base,
-                    digits,
-                };
+            for (base, digits) in [(0, 0), (1, 1), (1, 9), (2, 0), (2, 1), (2, 2), (4, 1), (2, 64), (255, 255)] {
+                let spec = Spec { family, data, parity, base, digits };
                 assert_eq!(build(spec).is_ok(), valid.contains(&spec), "{spec:?}");
             }
         }
@@ -68,8 +48,7 @@ fn a_damaged_spec_is_refused() {
 
 #[test]
 fn a_refusal_gives_the_cause_and_what_works() {
-    let refusal =
-        |family, data, parity, shape| Spec::new(family, data, parity, shape).unwrap_err().0;
+    let refusal = |family, data, parity, shape| Spec::new(family, data, parity, shape).unwrap_err().0;
     assert_eq!(
         refusal(Family::Rs, 8, 2, None),
         "rs 8+2 is not possible: it needs 1024 elements per node and the limit is 512; \
@@ -106,9 +85,6 @@ fn rows_and_bands_have_their_documented_sizes() {
         (Family::Rs, 2, 3, 243, 1),
     ] {
         let code = build(Spec::new(family, data, parity, None).unwrap()).unwrap();
-        assert_eq!(
-            (code.row_blocks(), code.band_rows()),
-            (row_blocks, band_rows)
-        );
+        assert_eq!((code.row_blocks(), code.band_rows()), (row_blocks, band_rows));
     }
 }

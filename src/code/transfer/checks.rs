@@ -82,11 +82,7 @@ impl Checks {
                 eigenvalues: eigenvalues::table(spec.shape())[position * parity + value],
             }
         };
-        Self {
-            data: (0..data).map(encoding).collect(),
-            parity,
-            elements: spec.elements(),
-        }
+        Self { data: (0..data).map(encoding).collect(), parity, elements: spec.elements() }
     }
 
     pub fn elements(&self) -> usize {
@@ -132,10 +128,7 @@ impl Checks {
         for power in 0..self.parity {
             let node = self.data.len() + power;
             let factor = encoding.raised(own, power);
-            let mut pair = [
-                (symbol.block, factor),
-                (other, factor ^ encoding.raised(encoding.value, power)),
-            ];
+            let mut pair = [(symbol.block, factor), (other, factor ^ encoding.raised(encoding.value, power))];
             pair.sort_unstable();
             let nonzero = pair.into_iter().filter(|&(_, factor)| factor != 0);
             uses.extend(nonzero.map(|(block, factor)| (Symbol { node, block }, factor)));

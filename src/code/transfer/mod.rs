@@ -87,37 +87,18 @@ impl Code for Transfer {
 
     fn reach(&self, node: usize, block: usize) -> Vec<(usize, usize)> {
         let uses = self.checks.uses(Symbol { node, block }).into_iter();
-        uses.map(|(parity, _)| (parity.node, parity.block))
-            .collect()
+        uses.map(|(parity, _)| (parity.node, parity.block)).collect()
     }
 
     fn update(&self, _row: u64, node: usize, block: usize, delta: &[u8], parity: &mut [&mut [u8]]) {
         let uses = self.checks.uses(Symbol { node, block });
         assert_eq!(parity.len(), uses.len());
-        assert_eq!(
-            nodes::common_bytes(&[delta], parity, BLOCK_BYTES),
-            BLOCK_BYTES
-        );
+        assert_eq!(nodes::common_bytes(&[delta], parity, BLOCK_BYTES), BLOCK_BYTES);
 
-        let mode = Mode {
-            accumulate: true,
-            last_is_xor: false,
-        };
-        for (uses, outputs) in uses
-            .chunks(gf::OUTPUTS_MAX)
-            .zip(parity.chunks_mut(gf::OUTPUTS_MAX))
-        {
-            let factors: Factors =
-                std::array::from_fn(|index| uses.get(index).map_or(0, |&(_, factor)| factor));
-            gf::multiply(
-                &[Fixed {
-                    bytes: delta,
-                    factors,
-                }],
-                outputs,
-                0..BLOCK_BYTES,
-                mode,
-            );
+        let mode = Mode { accumulate: true, last_is_xor: false };
+        for (uses, outputs) in uses.chunks(gf::OUTPUTS_MAX).zip(parity.chunks_mut(gf::OUTPUTS_MAX)) {
+            let factors: Factors = std::array::from_fn(|index| uses.get(index).map_or(0, |&(_, factor)| factor));
+            gf::multiply(&[Fixed { bytes: delta, factors }], outputs, 0..BLOCK_BYTES, mode);
         }
     }
 
@@ -126,9 +107,7 @@ impl Code for Transfer {
         let row_bytes = self.row_blocks() * BLOCK_BYTES;
         let rows = nodes::common_bytes(&sources, &outputs, row_bytes) / row_bytes;
         if !outputs.is_empty() {
-            let solver = self
-                .decoders
-                .get_or_make(erasure, || decoder(&self.checks, erasure));
+            let solver = self.decoders.get_or_make(erasure, || decoder(&self.checks, erasure));
             solver.solve(rows, &sources, &mut outputs);
         }
     }

@@ -40,10 +40,8 @@ fn is_solvable(data: &[Encoding], elements: usize, lost: NodeMask, powers: NodeM
 pub fn last_node_is_mds(data: &[Encoding], elements: usize) -> bool {
     let (last, parity) = (data.len() - 1, data[0].values);
     (1..=parity).all(|size| {
-        subsets(last, size - 1).all(|others| {
-            subsets(parity, size)
-                .all(|powers| is_solvable(data, elements, others | 1 << last, powers))
-        })
+        subsets(last, size - 1)
+            .all(|others| subsets(parity, size).all(|powers| is_solvable(data, elements, others | 1 << last, powers)))
     })
 }
 
@@ -51,9 +49,7 @@ pub fn last_node_is_mds(data: &[Encoding], elements: usize) -> bool {
 /// nodes must not add up to zero, nor may their inverses. Odd bytes never do.
 fn candidates(parity: usize) -> Vec<u8> {
     let is_odd = |&byte: &u8| byte & gf::inverse(byte) & 1 == 1;
-    (1..=255)
-        .filter(|byte| parity < 4 || is_odd(byte))
-        .collect()
+    (1..=255).filter(|byte| parity < 4 || is_odd(byte)).collect()
 }
 
 fn search((base, digits): (usize, usize), seed: u64) -> Option<Vec<Eigenvalues>> {
@@ -65,16 +61,10 @@ fn search((base, digits): (usize, usize), seed: u64) -> Option<Vec<Eigenvalues>>
         let elements = parity * base.pow(position as u32);
         data.iter_mut().for_each(|encoding| encoding.stride *= base);
         for value in 0..parity {
-            data.push(Encoding {
-                values: parity,
-                value,
-                stride: 1,
-                eigenvalues: Eigenvalues::default(),
-            });
+            data.push(Encoding { values: parity, value, stride: 1, eigenvalues: Eigenvalues::default() });
             (0..DRAWS_MAX).find(|_| {
                 random.shuffle(&mut candidates);
-                data[position * parity + value].eigenvalues[..parity]
-                    .copy_from_slice(&candidates[..parity]);
+                data[position * parity + value].eigenvalues[..parity].copy_from_slice(&candidates[..parity]);
                 last_node_is_mds(&data, elements)
             })?;
         }

@@ -24,8 +24,7 @@ pub struct Solver {
 
 /// The part of a check that is among `symbols`, which are sorted.
 fn restrict(check: &Check, symbols: &[Symbol]) -> Row {
-    let entry =
-        |(symbol, factor): &(Symbol, u8)| Some((symbols.binary_search(symbol).ok()?, *factor));
+    let entry = |(symbol, factor): &(Symbol, u8)| Some((symbols.binary_search(symbol).ok()?, *factor));
     check.iter().filter_map(entry).collect()
 }
 
@@ -38,22 +37,12 @@ fn invert(checks: &[Check], unknown: &[Symbol], wanted: &[Symbol]) -> Vec<Vec<u8
         }
     }
     let inverse = matrix.inverse().expect("the code is MDS");
-    let rank = |symbol| {
-        unknown
-            .binary_search(symbol)
-            .expect("what is wanted is unknown")
-    };
-    wanted
-        .iter()
-        .map(|symbol| inverse[rank(symbol)].to_vec())
-        .collect()
+    let rank = |symbol| unknown.binary_search(symbol).expect("what is wanted is unknown");
+    wanted.iter().map(|symbol| inverse[rank(symbol)].to_vec()).collect()
 }
 
 fn nonzero(entries: impl IntoIterator<Item = (usize, u8)>) -> Row {
-    entries
-        .into_iter()
-        .filter(|&(_, entry)| entry != 0)
-        .collect()
+    entries.into_iter().filter(|&(_, entry)| entry != 0).collect()
 }
 
 /// A row times a matrix.
@@ -73,24 +62,15 @@ impl Solver {
         let factors = invert(checks, unknown, wanted);
         let is_used = |&check: &usize| factors.iter().any(|row| row[check] != 0);
         let used: Vec<usize> = (0..checks.len()).filter(is_used).collect();
-        let first: Vec<Row> = used
-            .iter()
-            .map(|&check| restrict(&checks[check], known))
-            .collect();
+        let first: Vec<Row> = used.iter().map(|&check| restrict(&checks[check], known)).collect();
         let on_used = |row: &Vec<u8>| nonzero(used.iter().map(|&check| row[check]).enumerate());
         let second: Vec<Row> = factors.iter().map(on_used).collect();
         let direct: Vec<Row> = second.iter().map(|row| compose(row, &first)).collect();
         let [first, second, direct] = [first, second, direct].map(|rows| SparseMatrix::new(&rows));
         if direct.cost() <= first.cost() + second.cost() {
-            Self {
-                syndromes: None,
-                last: direct,
-            }
+            Self { syndromes: None, last: direct }
         } else {
-            Self {
-                syndromes: Some((used.len(), first)),
-                last: second,
-            }
+            Self { syndromes: Some((used.len(), first)), last: second }
         }
     }
 
@@ -102,17 +82,13 @@ impl Solver {
         for row in 0..rows {
             let part = |bytes: usize| bytes / rows * row..bytes / rows * (row + 1);
             for start in (0..BLOCK_BYTES).step_by(slice_bytes) {
-                let known = sources
-                    .iter()
-                    .flat_map(|source| source[part(source.len())].chunks_exact(BLOCK_BYTES));
+                let known = sources.iter().flat_map(|source| source[part(source.len())].chunks_exact(BLOCK_BYTES));
                 let known: Vec<_> = known.map(|block| &block[start..][..slice_bytes]).collect();
                 let wanted = outputs.iter_mut().flat_map(|output| {
                     let part = part(output.len());
                     output[part].chunks_exact_mut(BLOCK_BYTES)
                 });
-                let mut wanted: Vec<_> = wanted
-                    .map(|block| &mut block[start..][..slice_bytes])
-                    .collect();
+                let mut wanted: Vec<_> = wanted.map(|block| &mut block[start..][..slice_bytes]).collect();
                 self.solve_slices(&known, &mut wanted, &mut scratch);
             }
         }
@@ -123,21 +99,14 @@ impl Solver {
             return self.last.apply(known, wanted);
         };
         let slice_bytes = known[0].len();
-        first.apply(
-            known,
-            &mut Vec::from_iter(scratch.chunks_exact_mut(slice_bytes)),
-        );
-        self.last
-            .apply(&Vec::from_iter(scratch.chunks_exact(slice_bytes)), wanted);
+        first.apply(known, &mut Vec::from_iter(scratch.chunks_exact_mut(slice_bytes)));
+        self.last.apply(&Vec::from_iter(scratch.chunks_exact(slice_bytes)), wanted);
     }
 }
 
 impl Footprint for Solver {
     fn footprint_bytes(&self) -> usize {
-        let first = self
-            .syndromes
-            .as_ref()
-            .map(|(_, first)| first.footprint_bytes());
+        let first = self.syndromes.as_ref().map(|(_, first)| first.footprint_bytes());
         first.unwrap_or(0) + self.last.footprint_bytes()
     }
 }

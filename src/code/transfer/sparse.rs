@@ -18,11 +18,7 @@ struct Step {
 
 impl Step {
     fn new(output: usize, row: &Row) -> Self {
-        Self {
-            inputs: Vec::new(),
-            outputs: Vec::new(),
-        }
-        .with(output, row)
+        Self { inputs: Vec::new(), outputs: Vec::new() }.with(output, row)
     }
 
     /// This step with one more output.
@@ -31,11 +27,7 @@ impl Step {
         for &(column, entry) in row {
             let column = u16::try_from(column).expect("a row has at most 16 times 256 blocks");
             let place = step.inputs.partition_point(|&(other, _)| other < column);
-            if step
-                .inputs
-                .get(place)
-                .is_none_or(|&(other, _)| other != column)
-            {
+            if step.inputs.get(place).is_none_or(|&(other, _)| other != column) {
                 step.inputs.insert(place, (column, Factors::default()));
             }
             step.inputs[place].1[self.outputs.len()] = entry;
@@ -50,11 +42,7 @@ impl Step {
 
     /// Roughly the vector instructions: 3 to split an input, 4 for each product.
     fn cost(&self) -> usize {
-        let per_input = if self.is_xor() {
-            2
-        } else {
-            3 + 4 * self.outputs.len()
-        };
+        let per_input = if self.is_xor() { 2 } else { 3 + 4 * self.outputs.len() };
         self.inputs.len() * per_input + 2 * self.outputs.len()
     }
 }
@@ -72,17 +60,11 @@ impl SparseMatrix {
         let mut steps: Vec<Step> = Vec::new();
         for output in order {
             let alone = Step::new(output, &rows[output]);
-            let open = steps
-                .iter_mut()
-                .rev()
-                .take(gf::OUTPUTS_MAX)
-                .filter(|step| step.outputs.len() < gf::OUTPUTS_MAX);
+            let open = steps.iter_mut().rev().take(gf::OUTPUTS_MAX).filter(|step| step.outputs.len() < gf::OUTPUTS_MAX);
             let joined = open.map(|step| (step.with(output, &rows[output]), step));
             let best = joined.min_by_key(|(joined, step)| joined.cost() - step.cost());
             match best {
-                Some((joined, step)) if joined.cost() < step.cost() + alone.cost() => {
-                    *step = joined
-                }
+                Some((joined, step)) if joined.cost() < step.cost() + alone.cost() => *step = joined,
                 _ => steps.push(alone),
             }
         }
@@ -106,10 +88,8 @@ impl SparseMatrix {
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         let mut terms = Vec::with_capacity(inputs.len().min(64));
         for step in &self.steps {
-            let step_terms = step.inputs.iter().map(|&(column, factors)| Fixed {
-                bytes: inputs[usize::from(column)],
-                factors,
-            });
+            let step_terms =
+                step.inputs.iter().map(|&(column, factors)| Fixed { bytes: inputs[usize::from(column)], factors });
             if step.is_xor() {
                 gf::xor_sum(outputs[step.outputs[0]], step_terms.map(|term| term.bytes));
                 continue;
@@ -119,12 +99,7 @@ impl SparseMatrix {
             let mut borrowed: [&mut [u8]; gf::OUTPUTS_MAX] = Default::default();
             exchange(&mut borrowed, outputs, &step.outputs);
             let range = 0..borrowed[0].len();
-            gf::multiply(
-                &terms,
-                &mut borrowed[..step.outputs.len()],
-                range,
-                Mode::default(),
-            );
+            gf::multiply(&terms, &mut borrowed[..step.outputs.len()], range, Mode::default());
             exchange(&mut borrowed, outputs, &step.outputs);
         }
     }

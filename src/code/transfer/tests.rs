@@ -6,24 +6,17 @@ use crate::code::tests::{Encoded, all_specs, code, full_plan, sent_shards};
 use crate::code::{Family, build};
 
 fn specs() -> impl Iterator<Item = Spec> {
-    all_specs()
-        .into_iter()
-        .filter(|spec| spec.family == Family::Transfer)
+    all_specs().into_iter().filter(|spec| spec.family == Family::Transfer)
 }
 
 #[test]
 fn every_geometry_is_mds() {
     // One with the same t and fewer data nodes has only the first of these matrices.
-    let is_longest = |spec: &Spec| {
-        spec.data.is_multiple_of(spec.parity) || spec.nodes() == crate::code::NODES_MAX
-    };
+    let is_longest = |spec: &Spec| spec.data.is_multiple_of(spec.parity) || spec.nodes() == crate::code::NODES_MAX;
     for spec in specs().filter(is_longest) {
         let checks = Checks::new(spec);
         for data in 1..=spec.data_nodes() {
-            assert!(
-                last_node_is_mds(&checks.encodings()[..data], spec.elements()),
-                "{spec:?}"
-            );
+            assert!(last_node_is_mds(&checks.encodings()[..data], spec.elements()), "{spec:?}");
         }
     }
 }
@@ -49,43 +42,20 @@ fn encode_identity(code: &Arc<dyn Code>, node: usize) -> Encoded {
 fn the_twelve_eight_eight_code_has_the_papers_eigenspaces() {
     // For positions 0 and 1: bases of P(i, 0) to P(i, 3), and of the sums.
     let spaces: [[[&[usize]; 2]; 5]; 2] = [
-        [
-            [&[0], &[1]],
-            [&[2], &[3]],
-            [&[4], &[5]],
-            [&[6], &[7]],
-            [&[0, 2, 4, 6], &[1, 3, 5, 7]],
-        ],
-        [
-            [&[0], &[4]],
-            [&[1], &[5]],
-            [&[2], &[6]],
-            [&[3], &[7]],
-            [&[0, 1, 2, 3], &[4, 5, 6, 7]],
-        ],
+        [[&[0], &[1]], [&[2], &[3]], [&[4], &[5]], [&[6], &[7]], [&[0, 2, 4, 6], &[1, 3, 5, 7]]],
+        [[&[0], &[4]], [&[1], &[5]], [&[2], &[6]], [&[3], &[7]], [&[0, 1, 2, 3], &[4, 5, 6, 7]]],
     ];
     let code = code(Family::Transfer, 8, 4, (2, 2));
     for (node, value, position) in (0..8).map(|node| (node, node / 2, node % 2)) {
         let encoded = encode_identity(&code, node);
-        for (space, eigenvalue) in eigenvalues::table((2, 2))[4 * position + value]
-            .into_iter()
-            .enumerate()
-        {
+        for (space, eigenvalue) in eigenvalues::table((2, 2))[4 * position + value].into_iter().enumerate() {
             for vector in spaces[position][if space == value { 4 } else { space }] {
-                let mut expected: Vec<u8> =
-                    (0..8).map(|block| vector.contains(&block).into()).collect();
+                let mut expected: Vec<u8> = (0..8).map(|block| vector.contains(&block).into()).collect();
                 for parity in &encoded.shards[8..] {
                     let mut image = vec![0; 8];
-                    gf::xor_sum(
-                        &mut image,
-                        vector
-                            .iter()
-                            .map(|block| &parity[block * BLOCK_BYTES..][..8]),
-                    );
+                    gf::xor_sum(&mut image, vector.iter().map(|block| &parity[block * BLOCK_BYTES..][..8]));
                     assert_eq!(image, expected, "node {node}, vector {vector:?}");
-                    expected
-                        .iter_mut()
-                        .for_each(|entry| *entry = gf::product(*entry, eigenvalue));
+                    expected.iter_mut().for_each(|entry| *entry = gf::product(*entry, eigenvalue));
                 }
             }
         }
@@ -99,11 +69,7 @@ fn the_papers_example_repairs_its_first_node() {
     assert!(plan.helpers().iter().copied().eq(1..12));
     for &helper in plan.helpers() {
         // The paper counts from 1, and calls these two 2 and 4.
-        let blocks = if helper == 1 || helper == 3 {
-            0..4
-        } else {
-            0..2
-        };
+        let blocks = if helper == 1 || helper == 3 { 0..4 } else { 0..2 };
         assert!(plan.reads(helper).iter().copied().eq(blocks));
     }
     Encoded::random(&code, 0, 3).assert_repairs(&*plan, 0, 0, 3 * plan.span_bytes());
@@ -111,23 +77,14 @@ fn the_papers_example_repairs_its_first_node() {
 
 #[test]
 fn repairs_read_what_the_paper_says() {
-    for (data, parity, elements, shards) in [
-        (4, 2, 4, 2.5),
-        (6, 2, 8, 3.5),
-        (8, 2, 16, 4.5),
-        (6, 3, 9, 8.0 / 3.0),
-        (4, 4, 4, 1.75),
-        (8, 4, 8, 3.25),
-    ] {
+    for (data, parity, elements, shards) in
+        [(4, 2, 4, 2.5), (6, 2, 8, 3.5), (8, 2, 16, 4.5), (6, 3, 9, 8.0 / 3.0), (4, 4, 4, 1.75), (8, 4, 8, 3.25)]
+    {
         let code = build(Spec::new(Family::Transfer, data, parity, None).unwrap()).unwrap();
         assert_eq!(code.elements(), elements);
         for lost in 0..data {
             let plan = full_plan(&*code, lost).unwrap();
-            let blocks: usize = plan
-                .helpers()
-                .iter()
-                .map(|&helper| plan.reads(helper).len())
-                .sum();
+            let blocks: usize = plan.helpers().iter().map(|&helper| plan.reads(helper).len()).sum();
             assert_eq!(blocks as f64 / elements as f64, shards);
             assert_eq!(sent_shards(&*plan), shards);
         }
@@ -138,17 +95,11 @@ fn repairs_read_what_the_paper_says() {
 #[test]
 fn every_repair_is_within_the_papers_bound() {
     for spec in specs().filter(|spec| spec.data > 1) {
-        let (code, parity, (base, digits)) =
-            (build(spec).unwrap(), spec.parity_nodes(), spec.shape());
-        let nearby: usize = (1..digits)
-            .map(|distance| parity - base.pow(distance as u32))
-            .sum();
+        let (code, parity, (base, digits)) = (build(spec).unwrap(), spec.parity_nodes(), spec.shape());
+        let nearby: usize = (1..digits).map(|distance| parity - base.pow(distance as u32)).sum();
         let bound = (spec.nodes() - 1 + 2 * nearby) as f64 / parity as f64;
         for lost in 0..spec.data_nodes() {
-            assert!(
-                sent_shards(&*full_plan(&*code, lost).unwrap()) <= bound,
-                "{spec:?}"
-            );
+            assert!(sent_shards(&*full_plan(&*code, lost).unwrap()) <= bound, "{spec:?}");
         }
     }
 }
