@@ -1,0 +1,8 @@
+//! Small types that every layer may use. Nothing here knows about pools.
+
+pub mod buffer;
+pub mod error;
+pub mod frame;
+pub mod id;
+pub mod ranges;
+pub mod text;

@@ -1,0 +1,100 @@
+//! Names and sizes as people read and type them.
+
+use std::ffi::OsStr;
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+
+/// A name as one line of text. Control characters and bytes that are not UTF-8
+/// become `\xNN` and a backslash is doubled, so no two names look the same.
+pub fn show(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    let escape = |text: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    };
+    for piece in name.as_ref().as_bytes().utf8_chunks() {
+        for character in piece.valid().chars() {
+            match character {
+                '\\' => text.push_str("\\\\"),
+                _ if character.is_control() => escape(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes()),
+                _ => text.push(character),
+            }
+        }
+        escape(&mut text, piece.invalid());
+    }
+    text
+}
+
+pub fn show_all(names: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
+    names.into_iter().map(show).collect::<Vec<_>>().join(", ")
+}
+
+/// A name as one word that a shell reads back unchanged.
+pub fn shell_word(name: impl AsRef<OsStr>) -> String {
+    let name = name.as_ref();
+    let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+=:@,".contains(byte);
+    match name.to_str() {
+        Some(text) if !text.is_empty() && text.as_bytes().iter().all(plain) => text.to_owned(),
+        Some(text) if !text.contains(char::is_control) => format!("'{}'", text.replace('\'', "'\\''")),
+        _ => format!("$'{}'", show(name).replace('\'', "\\'")),
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// Reads `4096`, `64K`, `1.5G`, `8TiB` or `8 TB`. `KB`, `MB` and so on are powers
+/// of 1000, as on a disk's box; the others are powers of 1024.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let wrong = || "write a size such as 4096, 50M or 8T".to_owned();
+    let lower = text.trim().to_ascii_lowercase();
+    let digits = lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len());
+    let number: f64 = lower[..digits].parse().map_err(|_| wrong())?;
+    let mut unit = lower[digits..].trim_start().chars();
+    let power = unit.next().map_or(Some(0), |letter| "bkmgtp".find(letter)).ok_or_else(wrong)?;
+    let base: f64 = match unit.as_str() {
+        "" => 1024.0,
+        "ib" if power > 0 => 1024.0,
+        "b" if power > 0 => 1000.0,
+        _ => return Err(wrong()),
+    };
+    let bytes = number * base.powi(power as i32);
+    if (1.0..=2f64.powi(56)).contains(&bytes) { Ok(bytes as u64) } else { Err(wrong()) }
+}
+
+/// `1 disk`, `2 disks`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_on_one_line() {
+        assert_eq!(show(OsStr::from_bytes(b"a\n\xff\\ \xc3\xa9")), "a\\x0a\\xff\\\\ é");
+    }
+
+    #[test]
+    fn a_shell_reads_words_back() {
+        for name in [&b"/mnt/d1"[..], b"a b", b"it's $(x)", b"\xff'\n\\", b""] {
+            let script = format!("printf %s {}", shell_word(OsStr::from_bytes(name)));
+            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            assert_eq!(output.stdout, name);
+        }
+    }
+
+    #[test]
+    fn sizes_as_people_type_them() {
+        let sizes = [("4096", 4096), ("64k", 65536), ("1.5G", 3 << 29), ("8 TB", 8_000_000_000_000), ("2MiB", 2 << 20)];
+        for (text, bytes) in sizes {
+            assert_eq!(parse_size(text), Ok(bytes));
+        }
+        for text in ["", "0", "-1", "T", "1,5G", "3X", "1bb", "9999999P"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

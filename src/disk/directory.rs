@@ -1,0 +1,413 @@
+//! A volume in a real directory.
+//!
+//! Every file is opened relative to descriptors taken when the volume was attached.
+//! So when the directory is moved, deleted or unmounted, nothing lands in whatever
+//! then stands at its path.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags};
+use rustix::io::Errno;
+
+use super::volume::{Access, Name, Site, Space, Volume};
+use super::{BLOCK_BYTES, ChunkId};
+
+const SHARDS: &str = "shards";
+/// Successive chunk ids share a folder, 2 to the power of this many.
+const FOLDER_BITS: u32 = 10;
+/// Shared among all volumes, so that the widest pool fits the usual limit of 1,024.
+const DESCRIPTORS_MAX: usize = 384;
+
+static ATTACHED: AtomicUsize = AtomicUsize::new(0);
+
+pub struct Directory {
+    path: PathBuf,
+    locks: bool,
+}
+
+impl Directory {
+    pub fn site(path: PathBuf) -> Arc<dyn Site> {
+        Arc::new(Self { path, locks: true })
+    }
+
+    /// For a reader that works on behalf of whoever holds the lock.
+    pub fn site_without_lock(path: PathBuf) -> Arc<dyn Site> {
+        Arc::new(Self { path, locks: false })
+    }
+}
+
+/// Whether a backing directory may hold an entry of this name.
+pub fn is_own_entry(name: &OsStr) -> bool {
+    let files = [Name::Label(0), Name::Label(1), Name::Journal, Name::Reserve];
+    name == SHARDS || files.iter().any(|file| name == relative_path(*file).as_str())
+}
+
+fn folder_name(chunk: ChunkId) -> String {
+    format!("{:x}", chunk >> FOLDER_BITS)
+}
+
+fn relative_path(name: Name) -> String {
+    match name {
+        Name::Label(copy) => format!("label.{copy}"),
+        Name::Journal => "journal".to_owned(),
+        Name::Reserve => "reserve".to_owned(),
+        Name::Shard(chunk) => format!("{}/{chunk:016x}", folder_name(chunk)),
+    }
+}
+
+fn open_folder(parent: impl AsFd, path: impl rustix::path::Arg) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    Ok(sys::openat(parent, path, flags, Mode::empty())?.into())
+}
+
+fn make_folder(parent: &File, name: &str) -> io::Result<bool> {
+    match sys::mkdirat(parent, name, Mode::RWXU) {
+        Err(Errno::EXIST) => Ok(false),
+        other => Ok(other.map(|()| true)?),
+    }
+}
+
+fn sync_folder(folder: &File) -> io::Result<()> {
+    match sys::fsync(folder) {
+        // Network filesystems change directories synchronously, and some refuse the call.
+        Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+/// The entries of a folder whose names are hexadecimal numbers, in ascending order.
+fn numbered_entries(folder: &File) -> io::Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    for entry in sys::Dir::read_from(folder)? {
+        let entry = entry?;
+        let name = OsStr::from_bytes(entry.file_name().to_bytes()).to_str();
+        numbers.extend(name.and_then(|name| u64::from_str_radix(name, 16).ok()));
+    }
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Site for Directory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn attach(&self, writable: bool) -> io::Result<Arc<dyn Volume>> {
+        let top = open_folder(sys::CWD, &self.path)?;
+        let lock = match writable {
+            true => FlockOperation::NonBlockingLockExclusive,
+            false => FlockOperation::NonBlockingLockShared,
+        };
+        if self.locks {
+            sys::flock(&top, lock)?;
+        }
+        let shards = absent_as_none(open_folder(&top, SHARDS))?.map_or_else(OnceLock::new, OnceLock::from);
+        ATTACHED.fetch_add(1, Relaxed);
+        Ok(Arc::new(Attached {
+            path: self.path.clone(),
+            writable,
+            top,
+            shards,
+            journal: OnceLock::new(),
+            direct_works: AtomicBool::new(true),
+            open: Mutex::default(),
+            changed_folders: Mutex::default(),
+        }))
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Folder {
+    Numbered(String),
+    Shards,
+    Top,
+}
+
+#[derive(Default)]
+struct OpenFiles {
+    clock: u64,
+    /// Each with the time of its last use.
+    files: HashMap<(Name, Access), (Arc<File>, u64)>,
+}
+
+struct Attached {
+    path: PathBuf,
+    writable: bool,
+    top: File,
+    shards: OnceLock<File>,
+    /// Held from `prepare` on, so that `probe` notices when it is deleted.
+    journal: OnceLock<File>,
+    direct_works: AtomicBool,
+    open: Mutex<OpenFiles>,
+    changed_folders: Mutex<BTreeSet<Folder>>,
+}
+
+impl Drop for Attached {
+    fn drop(&mut self) {
+        // A child between fork and exec shares the descriptor, and would keep the lock.
+        let _ = sys::flock(&self.top, FlockOperation::Unlock);
+        ATTACHED.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Attached {
+    fn shards_folder(&self) -> io::Result<&File> {
+        self.shards.get().ok_or_else(|| Errno::NOENT.into())
+    }
+
+    fn parent(&self, name: Name) -> io::Result<&File> {
+        match name {
+            Name::Shard(_) => self.shards_folder(),
+            _ => Ok(&self.top),
+        }
+    }
+
+    fn open_anew(&self, name: Name, extra: OFlags) -> io::Result<File> {
+        let direction = if self.writable { OFlags::RDWR } else { OFlags::RDONLY };
+        let flags = direction | extra | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+        let (parent, path) = (self.parent(name)?, relative_path(name));
+        let open = |flags| sys::openat(parent, &path, flags, Mode::RUSR | Mode::WUSR);
+        // Only a file's owner may ask that reading leave its access time alone.
+        match open(flags | OFlags::NOATIME) {
+            Err(Errno::PERM) => Ok(open(flags)?.into()),
+            other => Ok(other?.into()),
+        }
+    }
+
+    fn file(&self, name: Name, access: Access) -> io::Result<Arc<File>> {
+        {
+            let open = &mut *self.open.lock();
+            open.clock += 1;
+            if let Some((file, used)) = open.files.get_mut(&(name, access)) {
+                *used = open.clock;
+                return Ok(file.clone());
+            }
+        }
+        let extra = if access == Access::Direct { OFlags::DIRECT } else { OFlags::empty() };
+        let file = Arc::new(self.open_anew(name, extra)?);
+        if access == Access::Random {
+            let _ = sys::fadvise(&*file, 0, None, sys::Advice::Random);
+        }
+        let open = &mut *self.open.lock();
+        if open.files.len() >= DESCRIPTORS_MAX / ATTACHED.load(Relaxed).max(6) {
+            let oldest = open.files.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| *key);
+            oldest.and_then(|key| open.files.remove(&key));
+        }
+        open.files.insert((name, access), (file.clone(), open.clock));
+        Ok(file)
+    }
+
+    /// Runs a transfer, through the cache if it is not aligned or the filesystem has no direct I/O.
+    fn transfer<T>(
+        &self,
+        name: Name,
+        access: Access,
+        alignment: usize,
+        mut call: impl FnMut(&File) -> io::Result<T>,
+    ) -> io::Result<T> {
+        if access != Access::Direct {
+            return call(&*self.file(name, access)?);
+        }
+        if alignment.is_multiple_of(BLOCK_BYTES) && self.direct_works.load(Relaxed) {
+            match self.file(name, access).and_then(|file| call(&file)) {
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.direct_works.store(false, Relaxed),
+                other => return other,
+            }
+        }
+        call(&*self.file(name, Access::Random)?)
+    }
+
+    fn close(&self, name: Name) {
+        let _closed: Vec<_> = self.open.lock().files.extract_if(|key, _| key.0 == name).collect();
+    }
+
+    fn note_change(&self, name: Name) {
+        let folder = match name {
+            Name::Shard(chunk) => Folder::Numbered(folder_name(chunk)),
+            _ => Folder::Top,
+        };
+        self.changed_folders.lock().insert(folder);
+    }
+
+    fn fallocate(&self, name: Name, flags: FallocateFlags, range: Range<u64>) -> io::Result<()> {
+        match sys::fallocate(&*self.file(name, Access::Random)?, flags, range.start, range.end - range.start) {
+            Err(Errno::NOTSUP | Errno::NOSYS) => Err(io::ErrorKind::Unsupported.into()),
+            other => Ok(other?),
+        }
+    }
+
+    fn sync_folders(&self) -> io::Result<()> {
+        let mut folders = std::mem::take(&mut *self.changed_folders.lock());
+        while let Some(folder) = folders.pop_first() {
+            match folder {
+                Folder::Numbered(name) => match absent_as_none(open_folder(self.shards_folder()?, &name))? {
+                    Some(folder) => sync_folder(&folder)?,
+                    None => drop(folders.insert(Folder::Shards)),
+                },
+                Folder::Shards => sync_folder(self.shards_folder()?)?,
+                Folder::Top => sync_folder(&self.top)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn is_at(&self, held: Option<&File>, entry: &str) -> io::Result<()> {
+        // Opening, unlike stat, fails on a filesystem that has shut down.
+        let (found, Some(held)) = (File::open(self.path.join(entry))?, held) else {
+            return Ok(());
+        };
+        let (found, held) = (sys::fstat(found)?, sys::fstat(held)?);
+        match (found.st_dev, found.st_ino) == (held.st_dev, held.st_ino) {
+            true => Ok(()),
+            false => Err(io::Error::other("its directory was replaced")),
+        }
+    }
+}
+
+impl Volume for Attached {
+    fn read(&self, name: Name, offset: u64, buffer: &mut [u8], access: Access) -> io::Result<usize> {
+        let alignment = offset as usize | buffer.len() | buffer.as_ptr().addr();
+        self.transfer(name, access, alignment, |file| {
+            let mut filled = 0;
+            while filled < buffer.len() {
+                match file.read_at(&mut buffer[filled..], offset + filled as u64) {
+                    Ok(0) => break,
+                    Ok(count) => filled += count,
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(filled)
+        })
+    }
+
+    fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
+        let alignment = offset as usize | bytes.len() | bytes.as_ptr().addr();
+        self.transfer(name, access, alignment, |file| file.write_all_at(bytes, offset))
+    }
+
+    fn create(&self, name: Name) -> io::Result<()> {
+        if let Name::Shard(chunk) = name
+            && make_folder(self.shards_folder()?, &folder_name(chunk))?
+        {
+            self.changed_folders.lock().insert(Folder::Shards);
+        }
+        self.close(name);
+        match self.open_anew(name, OFlags::CREATE | OFlags::EXCL) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            other => other.map(|_| self.note_change(name)),
+        }
+    }
+
+    fn remove(&self, name: Name) -> io::Result<()> {
+        self.close(name);
+        let unlink = |parent| Ok(sys::unlinkat(parent, relative_path(name), AtFlags::empty())?);
+        absent_as_none(self.parent(name).and_then(unlink))?;
+        self.close(name);
+        if let (Name::Shard(chunk), Some(shards)) = (name, self.shards.get()) {
+            // This fails until the folder's last shard has gone.
+            let _ = sys::unlinkat(shards, folder_name(chunk), AtFlags::REMOVEDIR);
+        }
+        self.note_change(name);
+        Ok(())
+    }
+
+    fn length(&self, name: Name) -> io::Result<u64> {
+        // A file that was deleted or replaced must not answer through an old descriptor.
+        self.close(name);
+        Ok(self.file(name, Access::Random)?.metadata()?.len())
+    }
+
+    fn set_length(&self, name: Name, length: u64) -> io::Result<()> {
+        self.file(name, Access::Random)?.set_len(length)
+    }
+
+    fn allocate(&self, name: Name, range: Range<u64>) -> io::Result<()> {
+        self.fallocate(name, FallocateFlags::empty(), range)
+    }
+
+    fn punch(&self, name: Name, range: Range<u64>) -> io::Result<()> {
+        self.fallocate(name, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, range)
+    }
+
+    fn sync(&self, names: &[Name]) -> io::Result<()> {
+        for &name in names {
+            if let Some(file) = absent_as_none(self.file(name, Access::Random))? {
+                file.sync_data()?;
+            }
+        }
+        self.sync_folders()
+    }
+
+    fn shards(&self, from: ChunkId) -> io::Result<Vec<ChunkId>> {
+        let Some(shards) = self.shards.get() else {
+            return Ok(Vec::new());
+        };
+        for number in numbered_entries(shards)? {
+            if number < from >> FOLDER_BITS {
+                continue;
+            }
+            let Ok(folder) = open_folder(shards, format!("{number:x}")) else {
+                continue;
+            };
+            let mut chunks = numbered_entries(&folder)?;
+            chunks.retain(|chunk| *chunk >= from && chunk >> FOLDER_BITS == number);
+            if !chunks.is_empty() {
+                return Ok(chunks);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    fn prepare(&self) -> io::Result<()> {
+        if self.shards.get().is_none() {
+            make_folder(&self.top, SHARDS)?;
+            let _ = self.shards.set(open_folder(&self.top, SHARDS)?);
+        }
+        self.create(Name::Journal)?;
+        let _ = self.journal.set(self.open_anew(Name::Journal, OFlags::empty())?);
+        // A killed process may have left these changed and not synced.
+        self.changed_folders.lock().extend([Folder::Shards, Folder::Top]);
+        Ok(())
+    }
+
+    fn probe(&self) -> io::Result<()> {
+        if !self.writable {
+            return self.is_at(Some(&self.top), ".");
+        }
+        self.is_at(self.shards.get(), SHARDS)?;
+        self.is_at(self.journal.get(), &relative_path(Name::Journal))?;
+        match sys::fstatvfs(&self.top)?.f_flag.contains(StatVfsMountFlags::RDONLY) {
+            true => Err(Errno::ROFS.into()),
+            false => Ok(()),
+        }
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let figures = sys::fstatvfs(&self.top)?;
+        let out_of_inodes = figures.f_files > 0 && figures.f_favail < 16;
+        Ok(Space {
+            device: sys::fstat(&self.top)?.st_dev,
+            total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
+            free_bytes: if out_of_inodes { 0 } else { figures.f_bavail.saturating_mul(figures.f_frsize) },
+        })
+    }
+}
