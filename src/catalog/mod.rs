@@ -1,0 +1,152 @@
+//! Inodes, directory entries, xattrs, small files' bytes and each file's chunks, in
+//! SQLite tables. This layer stores and finds; the rules are the filesystem's.
+//!
+//! Each operation is one SQLite transaction. Its pages land in the store's open
+//! group, so it becomes durable together with the file data that it describes.
+
+mod chunks;
+mod entries;
+mod inodes;
+mod pieces;
+mod vfs;
+mod xattrs;
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
+
+pub use self::chunks::ChunkRow;
+pub use self::entries::Entry;
+pub use self::inodes::{Inode, Time};
+pub use self::pieces::{PIECE_BYTES, PIECES_MAX};
+use crate::base::error::{Error, Result};
+use crate::store::Store;
+
+pub type Ino = u64;
+
+const SETTINGS: &str = "
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA journal_mode = MEMORY;
+    PRAGMA synchronous = OFF;
+    PRAGMA temp_store = MEMORY;
+    PRAGMA cache_size = -16384;
+    PRAGMA trusted_schema = OFF;
+    PRAGMA cell_size_check = ON;
+    PRAGMA secure_delete = OFF;";
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error().map(|cause| cause.extended_code.get()) {
+            Some(vfs::UNREADABLE) => Error::unavailable("a page of the catalog has too few good blocks"),
+            _ => Error::unavailable(format!("the catalog is damaged: {error}")),
+        }
+    }
+}
+
+pub struct Catalog {
+    /// Declared before the VFS, and so closed before it.
+    connection: Connection,
+    _vfs: vfs::Vfs,
+    /// Written once for each group rather than once for each file.
+    next_ino: Cell<Ino>,
+    saved_next_ino: Cell<Ino>,
+}
+
+/// SQLite's integers are signed. Numbers keep their bits.
+fn number(row: &Row, column: usize) -> rusqlite::Result<u64> {
+    row.get::<_, i64>(column).map(i64::cast_unsigned)
+}
+
+/// Decodes a record that is kept as a blob.
+fn record<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> rusqlite::Result<T> {
+    let malformed = || rusqlite::Error::InvalidColumnType(column, "record".to_owned(), rusqlite::types::Type::Blob);
+    row.get_ref(column)?.as_blob().ok().and_then(crate::base::frame::decode).ok_or_else(malformed)
+}
+
+impl Catalog {
+    /// Opens the catalog, or with `create` makes an empty one.
+    pub fn open(store: Arc<Store>, create: bool) -> Result<Self> {
+        if !create && store.root_file_bytes() == 0 {
+            return Err(Error::unavailable(
+                "the pool was never finished. Empty its directories and run mendfs init again",
+            ));
+        }
+        let direction =
+            if store.is_writable() { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+        let vfs = vfs::Vfs::register(store)?;
+        let connection =
+            Connection::open_with_flags_and_vfs("catalog", direction | OpenFlags::SQLITE_OPEN_NO_MUTEX, vfs.name())?;
+        connection.set_prepared_statement_cache_capacity(64);
+        connection.execute_batch(SETTINGS)?;
+        if create {
+            connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
+            connection.execute_batch(include_str!("schema.sql"))?;
+        }
+        let next_ino = connection.query_row("SELECT next_ino FROM counter", [], |row| number(row, 0))?;
+        Ok(Self { connection, _vfs: vfs, next_ino: next_ino.into(), saved_next_ino: next_ino.into() })
+    }
+
+    fn execute(&self, sql: &'static str, parameters: impl Params) -> Result<usize> {
+        Ok(self.connection.prepare_cached(sql)?.execute(parameters)?)
+    }
+
+    fn one<T>(
+        &self,
+        sql: &'static str,
+        parameters: impl Params,
+        map: impl FnOnce(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_row(parameters, map).optional()?)
+    }
+
+    fn all<T>(
+        &self,
+        sql: &'static str,
+        parameters: impl Params,
+        map: impl FnMut(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_map(parameters, map)?.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// Runs `work` as a whole or not at all.
+    pub fn transaction<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.execute("BEGIN", [])?;
+        let result = work().and_then(|value| self.execute("COMMIT", []).map(|_| value));
+        if !self.connection.is_autocommit() {
+            self.execute("ROLLBACK", [])?;
+        }
+        result
+    }
+
+    /// An inode number that has not been used before.
+    pub fn new_ino(&self) -> Ino {
+        self.next_ino.replace(self.next_ino.get().wrapping_add(1))
+    }
+
+    /// To be called before each group is closed.
+    pub fn save_counter(&self) -> Result<()> {
+        if self.saved_next_ino.get() != self.next_ino.get() {
+            self.execute("UPDATE counter SET next_ino = ?1", [self.next_ino.get().cast_signed()])?;
+            self.saved_next_ino.set(self.next_ino.get());
+        }
+        Ok(())
+    }
+
+    pub fn free_pages(&self) -> Result<u64> {
+        Ok(self.one("PRAGMA freelist_count", [], |row| number(row, 0))?.unwrap_or(0))
+    }
+
+    /// Shortens the root file by up to `pages` unused pages.
+    pub fn shrink(&self, pages: u64) -> Result<()> {
+        self.transaction(|| Ok(self.connection.pragma(None, "incremental_vacuum", pages.cast_signed(), |_| Ok(()))?))
+    }
+
+    /// SQLite's own check of every table and index.
+    pub fn check_structure(&self) -> Result<()> {
+        match self.one("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
+            Some(verdict) if verdict != "ok" => Err(Error::unavailable(format!("the catalog is damaged: {verdict}"))),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! When groups are committed.
+//!
+//! A group is closed by an fsync, by its size, by its age or by a pause. The pause
+//! matters because `sync` and `syncfs` never reach a FUSE daemon. Without the thread
+//! that `run_committer` gives it, a filesystem commits only when asked or full.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Fs;
+use crate::base::error::Result;
+use crate::catalog::Catalog;
+use crate::code::BLOCK_BYTES;
+use crate::store::{Closed, Pressure, Turn};
+
+const AGE_MAX: Duration = Duration::from_secs(5);
+const PAUSE_BEFORE_COMMIT: Duration = Duration::from_millis(100);
+const PAUSE_BEFORE_CHECKPOINT: Duration = Duration::from_secs(1);
+/// So few unused pages are left in the catalog, for the next files.
+const FREE_PAGES_KEPT: u64 = 16;
+
+type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
+
+#[derive(Default)]
+struct Demand {
+    waiters: Vec<Waiter>,
+    /// When the first and the last uncommitted change were made.
+    changes: Option<(Instant, Instant)>,
+    is_urgent: bool,
+    is_stopped: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    demand: Mutex<Demand>,
+    wake: Condvar,
+    /// The catalog has more unused pages than one group could give back.
+    can_shrink: AtomicBool,
+}
+
+enum Due {
+    Commit(Vec<Waiter>),
+    /// Commit, and then a checkpoint if that frees space.
+    Paused,
+    Checkpoint,
+}
+
+impl Schedule {
+    pub fn note_change(&self, pressure: Pressure) {
+        let (mut demand, now) = (self.demand.lock(), Instant::now());
+        let is_news = demand.changes.is_none() || (pressure > Pressure::Low && !demand.is_urgent);
+        demand.changes = Some((demand.changes.map_or(now, |(first, _)| first), now));
+        demand.is_urgent |= pressure > Pressure::Low;
+        if is_news {
+            self.wake.notify_one();
+        }
+    }
+
+    pub fn stop(&self) {
+        self.demand.lock().is_stopped = true;
+        self.wake.notify_one();
+    }
+
+    fn wait(&self, checkpoint_at: Option<Instant>) -> Option<Due> {
+        let mut demand = self.demand.lock();
+        loop {
+            let now = Instant::now();
+            if demand.is_urgent
+                || !demand.waiters.is_empty()
+                || demand.changes.is_some_and(|(first, _)| now >= first + AGE_MAX)
+            {
+                (demand.changes, demand.is_urgent) = (None, false);
+                return Some(Due::Commit(std::mem::take(&mut demand.waiters)));
+            }
+            match demand.changes.map(|(_, last)| last + PAUSE_BEFORE_COMMIT).or(checkpoint_at) {
+                _ if demand.is_stopped => return None,
+                Some(time) if now >= time => {
+                    return Some(demand.changes.take().map_or(Due::Checkpoint, |_| Due::Paused));
+                }
+                Some(time) => drop(self.wake.wait_until(&mut demand, time)),
+                None => self.wake.wait(&mut demand),
+            }
+        }
+    }
+}
+
+impl Fs {
+    fn shrink_catalog(&self, catalog: &Catalog) {
+        let step = (self.store.group_bytes_max() / 16 / BLOCK_BYTES as u64).max(FREE_PAGES_KEPT);
+        let free_pages = catalog.free_pages().unwrap_or(0);
+        // A page that cannot be read cannot be moved, and then the catalog keeps its size.
+        let shrank =
+            free_pages > FREE_PAGES_KEPT && self.store.check_available().is_ok() && catalog.shrink(step).is_ok();
+        self.schedule.can_shrink.store(shrank && free_pages > step + FREE_PAGES_KEPT, Relaxed);
+    }
+
+    /// Closes the open group, unless it is empty. Operations go on into the next.
+    pub fn close_group(&self, turn: &mut Turn) -> Result<Option<Closed>> {
+        self.store.check_writable()?;
+        let catalog = &self.state.lock().catalog;
+        if !self.store.is_dirty() && !self.schedule.can_shrink.load(Relaxed) {
+            return Ok(None);
+        }
+        let closed = turn.close(|layouts| {
+            catalog.transaction(|| {
+                layouts.iter().try_for_each(|layout| catalog.update_chunk(layout))?;
+                catalog.save_counter()
+            })?;
+            self.shrink_catalog(catalog);
+            self.store.check_writable()
+        });
+        closed.map(Some)
+    }
+
+    pub fn commit_in(&self, turn: &mut Turn) -> Result<()> {
+        self.close_group(turn)?.map_or(Ok(()), |closed| turn.commit(closed))
+    }
+
+    fn checkpoint_if_due(turn: &mut Turn) -> Result<()> {
+        if turn.checkpoint_is_due() { turn.checkpoint() } else { Ok(()) }
+    }
+
+    /// Makes every operation that has returned durable.
+    pub fn commit(&self) -> Result<()> {
+        let mut turn = self.store.turn();
+        self.commit_in(&mut turn)?;
+        Self::checkpoint_if_due(&mut turn)
+    }
+
+    /// Waits until the open group has room again.
+    pub(super) fn relieve(&self) -> Result<()> {
+        let mut turn = self.store.turn();
+        if self.store.pressure() == Pressure::Full {
+            self.commit_in(&mut turn)?;
+        }
+        Self::checkpoint_if_due(&mut turn)
+    }
+
+    pub fn flush_in(&self, turn: &mut Turn) -> Result<()> {
+        self.commit_in(turn)?;
+        while self.schedule.can_shrink.load(Relaxed) {
+            Self::checkpoint_if_due(turn)?;
+            self.commit_in(turn)?;
+        }
+        if turn.has_work_for_checkpoint() {
+            turn.checkpoint()?;
+        }
+        self.store.refresh_space();
+        Ok(())
+    }
+
+    /// Commits, empties the journals and gets back all deleted space.
+    pub fn flush(&self) -> Result<()> {
+        self.flush_in(&mut self.store.turn())
+    }
+
+    pub(super) fn flush_for_good(&self) -> Result<()> {
+        self.store.count_errors();
+        self.commit()
+    }
+
+    /// Has the committer look at changes that were made to the store directly.
+    pub fn note_change(&self) {
+        self.schedule.note_change(self.store.pressure());
+    }
+
+    /// Like `commit`, but on the committer's thread, which serves all who wait with one commit.
+    pub fn commit_then(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        let mut demand = self.schedule.demand.lock();
+        if demand.is_stopped || !self.store.is_writable() {
+            drop(demand);
+            return done(if self.store.is_writable() { self.commit() } else { Ok(()) });
+        }
+        demand.waiters.push(Box::new(done));
+        self.schedule.wake.notify_one();
+    }
+
+    /// Commits whenever it is time, until the filesystem is closed. A failure stops the
+    /// store, which logs it and reports it to every later caller.
+    pub fn run_committer(&self) {
+        let mut checkpoint_at = Some(Instant::now() + PAUSE_BEFORE_CHECKPOINT);
+        while let Some(due) = self.schedule.wait(checkpoint_at) {
+            let mut turn = self.store.turn();
+            let result = self.commit_in(&mut turn);
+            let wants_checkpoint = match due {
+                Due::Commit(waiters) => {
+                    waiters.into_iter().for_each(|done| done(result.clone()));
+                    false
+                }
+                Due::Paused => self.store.has_frees_pending(),
+                Due::Checkpoint => turn.has_work_for_checkpoint(),
+            };
+            if (wants_checkpoint || turn.checkpoint_is_due()) && turn.checkpoint().is_ok() {
+                self.store.refresh_space();
+            }
+            checkpoint_at =
+                (result.is_ok() && turn.has_work_for_checkpoint()).then(|| Instant::now() + PAUSE_BEFORE_CHECKPOINT);
+            if result.is_ok() && self.schedule.can_shrink.load(Relaxed) {
+                self.note_change();
+            }
+        }
+    }
+}

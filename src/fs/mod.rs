@@ -1,0 +1,125 @@
+//! POSIX behaviour on top of the catalog and the store. It works without a mount.
+//!
+//! One lock covers the catalog and all changes, so each operation lies wholly within
+//! one transaction group. Reading file data, coding it and committing happen outside
+//! that lock. Permissions are the kernel's to check.
+
+mod acl;
+mod attributes;
+mod change;
+mod chunks;
+mod committer;
+mod contents;
+mod lifetime;
+mod names;
+mod small;
+mod walk;
+mod xattrs;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+pub use self::attributes::Attributes;
+pub use self::chunks::Listed;
+pub use self::contents::{Allocation, Writer};
+pub use self::names::{NAME_BYTES_MAX, NewInode, Rename};
+pub use self::walk::Visit;
+pub use self::xattrs::XattrCondition;
+use crate::base::error::{Errno, Result};
+use crate::catalog::Catalog;
+pub use crate::catalog::{Entry, Ino, Inode, Time};
+use crate::disk::Settings;
+use crate::disk::volume::Site;
+use crate::store::{self, Blueprint, DiskSpace, Store, Strictness};
+
+pub const ROOT: Ino = 1;
+
+struct State {
+    catalog: Catalog,
+    references: lifetime::References,
+    /// The last commit has begun, and would not include a further change.
+    is_closed: bool,
+}
+
+pub struct Fs {
+    store: Arc<Store>,
+    state: Mutex<State>,
+    schedule: committer::Schedule,
+    /// Counts reads and writes, so that upkeep can tell when to give way.
+    transfers: AtomicU64,
+}
+
+/// An inode that the caller has a number for. `ESTALE` is what an NFS client expects if it has gone.
+fn existing(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+    catalog.inode(ino)?.ok_or_else(|| Errno::STALE.into())
+}
+
+impl Fs {
+    fn with_catalog(store: Arc<Store>, create: bool) -> Result<Self> {
+        let state =
+            State { catalog: Catalog::open(store.clone(), create)?, references: Default::default(), is_closed: false };
+        Ok(Self { store, state: Mutex::new(state), schedule: Default::default(), transfers: 0.into() })
+    }
+
+    /// Makes a pool with an empty root directory that belongs to `owner`, a user and a group.
+    pub fn create(
+        sites: Vec<Arc<dyn Site>>,
+        settings: Settings,
+        blueprint: &Blueprint,
+        owner: (u32, u32),
+    ) -> Result<Self> {
+        store::create(&sites, settings, blueprint)?;
+        let fs = Self::with_catalog(Store::open(sites, settings, Strictness::Whole)?.into(), true)?;
+        fs.change(|change| {
+            let root = Inode { links: 2, parent: ROOT, ..change.new_inode(libc::S_IFDIR | 0o755, owner.0, owner.1) };
+            assert_eq!(root.ino, ROOT);
+            change.catalog.insert_inode(&root)
+        })?;
+        fs.commit()?;
+        Ok(fs)
+    }
+
+    pub fn open(store: Arc<Store>) -> Result<Self> {
+        let fs = Self::with_catalog(store, false)?;
+        fs.inode(ROOT)?;
+        if fs.store.is_writable() {
+            fs.reclaim_orphans();
+        }
+        Ok(fs)
+    }
+
+    /// Commits everything and lets go of the disks.
+    pub fn close(&self) -> Result<()> {
+        self.state.lock().is_closed = true;
+        self.schedule.stop();
+        let flushed = if self.store.is_writable() { self.flush_for_good() } else { Ok(()) };
+        flushed.and(self.store.close())
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The pool's size and free space, with whatever was deleted counted as free.
+    pub fn space(&self) -> DiskSpace {
+        if self.store.has_frees_pending() {
+            let _ = self.flush();
+        }
+        self.store.refresh_space_if_tight();
+        self.store.space()
+    }
+
+    pub fn transfers(&self) -> u64 {
+        self.transfers.load(Relaxed)
+    }
+
+    fn look<T>(&self, work: impl FnOnce(&Catalog) -> Result<T>) -> Result<T> {
+        work(&self.state.lock().catalog)
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.look(|catalog| existing(catalog, ino))
+    }
+}

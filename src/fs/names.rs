@@ -1,0 +1,244 @@
+//! Directories: looking up, making, linking, renaming and removing names.
+//!
+//! Every call that returns an inode for a name counts one reference to it, which
+//! `forget` gives back.
+
+use super::change::Change;
+use super::{Entry, Fs, Ino, Inode, ROOT, existing};
+use crate::base::error::{Errno, Result};
+use crate::catalog::Catalog;
+
+pub const NAME_BYTES_MAX: usize = 255;
+const SYMLINK_BYTES_MAX: usize = 4095;
+const LINKS_MAX: u32 = 1 << 30;
+/// Cookies 1 and 2 belong to `.` and `..`.
+const LAST_DOT_COOKIE: u64 = 2;
+const LISTING_STEP: u32 = 64;
+
+#[derive(Clone, Copy, Default)]
+pub struct NewInode<'a> {
+    pub mode: u32,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// Of a symlink.
+    pub target: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+fn find(catalog: &Catalog, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
+    match name.len() {
+        0..=NAME_BYTES_MAX => catalog.entry(parent, name),
+        _ => Err(Errno::NAMETOOLONG.into()),
+    }
+}
+
+/// A directory that can take entries.
+fn directory(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+    match existing(catalog, ino)? {
+        inode if !inode.is_directory() => Err(Errno::NOTDIR.into()),
+        inode if inode.links == 0 => Err(Errno::NOENT.into()),
+        inode => Ok(inode),
+    }
+}
+
+fn check_removable(catalog: &Catalog, inode: &Inode, as_directory: bool) -> Result<()> {
+    match (inode.is_directory(), as_directory) {
+        (true, false) => Err(Errno::ISDIR.into()),
+        (false, true) => Err(Errno::NOTDIR.into()),
+        (true, true) if !catalog.entries(inode.ino, 0, 1)?.is_empty() => Err(Errno::NOTEMPTY.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Change<'_> {
+    /// Points `name` at `child`. A name that is there already keeps its place in listings.
+    fn attach(&self, parent: Ino, name: &[u8], child: &Inode, replaced: Option<&Entry>) -> Result<()> {
+        let mut parent = directory(self.catalog, parent)?;
+        let cookie = replaced.map_or(parent.last_cookie.max(LAST_DOT_COOKIE).saturating_add(1), |entry| entry.cookie);
+        parent.last_cookie = parent.last_cookie.max(cookie);
+        let lost = replaced.is_some_and(|entry| entry.kind == libc::S_IFDIR);
+        parent.links = parent.links.saturating_add(child.is_directory().into()).saturating_sub(lost.into());
+        if parent.links > LINKS_MAX {
+            return Err(Errno::MLINK.into());
+        }
+        self.catalog
+            .put_entry(parent.ino, &Entry { name: name.to_vec(), ino: child.ino, kind: child.kind(), cookie })?;
+        self.modified(&mut parent)
+    }
+
+    fn detach(&self, parent: Ino, entry: &Entry) -> Result<()> {
+        let mut parent = directory(self.catalog, parent)?;
+        parent.links = parent.links.saturating_sub((entry.kind == libc::S_IFDIR).into());
+        self.catalog.delete_entry(parent.ino, &entry.name)?;
+        self.modified(&mut parent)
+    }
+
+    fn check_vacant(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        match find(self.catalog, parent, name)? {
+            Some(_) => Err(Errno::EXIST.into()),
+            None => self.store.check_root_file_room(0),
+        }
+    }
+
+    /// Gives `inode` its new directory.
+    fn rehome(&self, inode: &mut Inode, parent: Ino) -> Result<()> {
+        if inode.is_directory() {
+            let (mut ancestor, mut steps) = (parent, 0u32);
+            while ancestor != ROOT && inode.parent != parent {
+                steps += 1;
+                if ancestor == inode.ino || steps > 1 << 24 {
+                    return Err(Errno::INVAL.into());
+                }
+                ancestor = existing(self.catalog, ancestor)?.parent;
+            }
+            inode.parent = parent;
+        }
+        self.changed(inode)
+    }
+}
+
+impl Fs {
+    /// `.` and `..` are answered too, as an NFS export needs.
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
+        let mut state = self.state.lock();
+        let ino = match name {
+            b"." => parent,
+            b".." => directory(&state.catalog, parent)?.parent,
+            _ => find(&state.catalog, parent, name)?.ok_or(Errno::NOENT)?.ino,
+        };
+        let inode = existing(&state.catalog, ino)?;
+        state.references.add(ino);
+        Ok(inode)
+    }
+
+    /// Makes a file, directory, symlink or special file. Without a name it is an orphan from the start.
+    pub fn make(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<Inode> {
+        if new.target.len() > SYMLINK_BYTES_MAX {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        self.change(|change| {
+            let parent = directory(change.catalog, parent)?;
+            change.check_vacant(parent.ino, name.unwrap_or_default())?;
+            let inherits_group = parent.mode & libc::S_ISGID != 0;
+            let mut inode = change.new_inode(new.mode, new.uid, if inherits_group { parent.gid } else { new.gid });
+            inode.device = new.device;
+            if inode.is_directory() {
+                (inode.links, inode.parent) = (2, parent.ino);
+                inode.mode |= parent.mode & libc::S_ISGID;
+            }
+            if inode.kind() == libc::S_IFLNK {
+                change.write_small(&mut inode, 0, new.target)?;
+                inode.size = new.target.len() as u64;
+            } else {
+                change.inherit_acl(&parent, &mut inode, new.umask)?;
+            }
+            match name {
+                Some(name) => change.attach(parent.ino, name, &inode, None)?,
+                None => change.unlink(&mut inode)?,
+            }
+            change.catalog.insert_inode(&inode)?;
+            change.references.add(inode.ino);
+            Ok(inode)
+        })
+    }
+
+    pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        self.change(|change| {
+            let mut inode = existing(change.catalog, ino)?;
+            change.check_vacant(parent, name)?;
+            match inode.links {
+                _ if inode.is_directory() => return Err(Errno::PERM.into()),
+                0 => change.catalog.set_orphan(ino, false)?,
+                LINKS_MAX.. => return Err(Errno::MLINK.into()),
+                _ => {}
+            }
+            inode.links += 1;
+            change.attach(parent, name, &inode, None)?;
+            change.changed(&mut inode)?;
+            change.references.add(ino);
+            Ok(inode)
+        })
+    }
+
+    /// `unlink`, or with `as_directory` `rmdir`.
+    pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        let ino = self.change(|change| {
+            let entry = find(change.catalog, parent, name)?.ok_or(Errno::NOENT)?;
+            let mut inode = existing(change.catalog, entry.ino)?;
+            check_removable(change.catalog, &inode, as_directory)?;
+            change.detach(parent, &entry)?;
+            change.unlink(&mut inode).map(|()| inode.ino)
+        })?;
+        self.forget(ino, 0);
+        Ok(())
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        let replaced = self.change(|change| {
+            let source = find(change.catalog, from.0, from.1)?.ok_or(Errno::NOENT)?;
+            let target = find(change.catalog, to.0, to.1)?;
+            let mut moved = existing(change.catalog, source.ino)?;
+            let mut other = match (&target, how) {
+                (Some(_), Rename::NoReplace) => return Err(Errno::EXIST.into()),
+                (None, Rename::Exchange) => return Err(Errno::NOENT.into()),
+                (Some(target), _) if target.ino == source.ino => return Ok(None),
+                (target, _) => target.as_ref().map(|target| existing(change.catalog, target.ino)).transpose()?,
+            };
+            change.rehome(&mut moved, to.0)?;
+            match &mut other {
+                Some(other) if how == Rename::Exchange => {
+                    change.rehome(other, from.0)?;
+                    change.attach(from.0, from.1, other, Some(&source))?;
+                }
+                Some(other) => {
+                    check_removable(change.catalog, other, moved.is_directory())?;
+                    change.unlink(other)?;
+                    change.detach(from.0, &source)?;
+                }
+                None => change.detach(from.0, &source)?,
+            }
+            change.attach(to.0, to.1, &moved, target.as_ref())?;
+            Ok(other.map(|other| other.ino))
+        })?;
+        replaced.into_iter().for_each(|ino| self.forget(ino, 0));
+        Ok(())
+    }
+
+    /// The next few entries after the one with cookie `after`, `.` and `..` first; none at the end.
+    pub fn list(&self, ino: Ino, after: u64) -> Result<Vec<Entry>> {
+        self.look(|catalog| {
+            let dot = |name: &[u8], ino, cookie| Entry { name: name.to_vec(), ino, kind: libc::S_IFDIR, cookie };
+            let mut entries = vec![dot(b".", ino, 1), dot(b"..", directory(catalog, ino)?.parent, LAST_DOT_COOKIE)];
+            entries.retain(|entry| entry.cookie > after);
+            entries.extend(catalog.entries(ino, after, LISTING_STEP)?);
+            Ok(entries)
+        })
+    }
+
+    /// Offers `take` the inode of a listed entry, and counts a reference if it takes it.
+    pub fn offer(&self, entry: &Entry, take: impl FnOnce(&Inode) -> bool) -> Result<bool> {
+        let mut state = self.state.lock();
+        // The kernel holds the directory still while it is listed, so the entry is not stale.
+        let is_taken = take(&existing(&state.catalog, entry.ino)?);
+        if is_taken && entry.cookie > LAST_DOT_COOKIE {
+            state.references.add(entry.ino);
+        }
+        Ok(is_taken)
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.look(|catalog| match existing(catalog, ino)?.kind() {
+            libc::S_IFLNK => catalog.piece(ino, 0),
+            _ => Err(Errno::INVAL.into()),
+        })
+    }
+}

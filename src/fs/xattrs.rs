@@ -1,0 +1,83 @@
+//! Extended attributes.
+
+use super::acl::{ACCESS, Acl, DEFAULT};
+use super::{Fs, Ino, existing};
+use crate::base::error::{Errno, Result};
+
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+/// The most that the kernel passes, for one value and for the list of names.
+const XATTR_BYTES_MAX: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum XattrCondition {
+    Either,
+    Create,
+    Replace,
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        Some([]) => Err(Errno::INVAL.into()),
+        None if name != ACCESS && name != DEFAULT => Err(Errno::NOTSUP.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Fs {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
+        self.look(|catalog| catalog.xattr(ino, name)?.ok_or_else(|| Errno::NODATA.into()))
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.look(|catalog| catalog.xattr_names(ino))
+    }
+
+    /// `is_in_group` says whether the caller may keep a setgid bit for that group.
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        condition: XattrCondition,
+        is_in_group: impl Fn(u32) -> bool,
+    ) -> Result<()> {
+        check_name(name)?;
+        if value.len() > XATTR_BYTES_MAX {
+            return Err(Errno::TOOBIG.into());
+        }
+        let acl = (name == ACCESS || name == DEFAULT).then(|| Acl::parse(value.to_vec())).transpose()?;
+        self.change(|change| {
+            let (mut inode, names) = (existing(change.catalog, ino)?, change.catalog.xattr_names(ino)?);
+            let list_bytes: usize = names.iter().map(|name| name.len() + 1).sum();
+            match (names.iter().any(|found| found == name), condition) {
+                (true, XattrCondition::Create) => return Err(Errno::EXIST.into()),
+                (false, XattrCondition::Replace) => return Err(Errno::NODATA.into()),
+                (false, _) if list_bytes + name.len() >= XATTR_BYTES_MAX => return Err(Errno::NOSPC.into()),
+                _ => change.store.check_root_file_room(value.len() as u64)?,
+            }
+            let access = acl.as_ref().filter(|_| name == ACCESS);
+            if let Some(acl) = access {
+                inode.mode = inode.mode & !0o777 | acl.permissions();
+                if inode.mode & libc::S_ISGID != 0 && !is_in_group(inode.gid) {
+                    inode.mode &= !libc::S_ISGID;
+                }
+            }
+            if access.is_some_and(Acl::is_plain) {
+                change.catalog.delete_xattr(ino, name)?;
+            } else {
+                change.catalog.put_xattr(ino, name, value)?;
+                inode.has_xattrs = true;
+            }
+            change.changed(&mut inode)
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_name(name)?;
+        self.change(|change| match change.catalog.delete_xattr(ino, name)? || name == ACCESS || name == DEFAULT {
+            true => change.changed(&mut existing(change.catalog, ino)?),
+            false => Err(Errno::NODATA.into()),
+        })
+    }
+}
