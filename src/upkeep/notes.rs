@@ -1,0 +1,136 @@
+//! What upkeep remembers over remounts. It is kept as JSON in the pool's root.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::Upkeep;
+use crate::base::error::{Errno, Result};
+use crate::base::text::show;
+use crate::disk::ChunkId;
+use crate::fs::{Fs, Ino, Time, Visit};
+use crate::store::{Pace, Store};
+
+/// The root is rewritten often, so it names only the first lost files. Scrub lists them all.
+const LOST_KEPT: usize = 32;
+const PATH_CHARACTERS_KEPT: usize = 256;
+const CATALOG: &str = "(catalog)";
+
+/// A repair or scrub that ran to its end.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Finished {
+    /// Seconds since 1970.
+    pub time: i64,
+    pub seconds: f64,
+    pub bytes_read: u64,
+    pub bytes_transferred: u64,
+    pub bytes_rebuilt: u64,
+    pub blocks_repaired: u64,
+    pub unrecoverable_files: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Notes {
+    pub last_repair: Option<Finished>,
+    pub last_scrub: Option<Finished>,
+    /// An unfinished scrub has checked the files' chunks up to this one.
+    pub scrub_cursor: ChunkId,
+    pub balance_due: bool,
+    /// Files known to be unrecoverable, with their paths then.
+    pub lost: Vec<(Ino, String)>,
+}
+
+impl Notes {
+    pub fn of(store: &Store) -> Self {
+        serde_json::from_str(&store.config().notes).unwrap_or_default()
+    }
+}
+
+/// What a job found to be beyond recovery.
+#[derive(Default)]
+pub(super) struct Losses {
+    pub files: BTreeSet<Ino>,
+    pub in_catalog: bool,
+}
+
+impl Losses {
+    pub fn add(&mut self, owner: Option<Ino>) {
+        match owner {
+            Some(ino) => drop(self.files.insert(ino)),
+            None => self.in_catalog = true,
+        }
+    }
+
+    pub fn any(&self) -> bool {
+        self.in_catalog || !self.files.is_empty()
+    }
+
+    /// Walks the whole tree for the paths of the lost files, and of all whose part of the catalog cannot be read.
+    pub fn paths(&self, fs: &Fs, check_all: bool, pace: &dyn Pace) -> Result<Vec<(Ino, String)>> {
+        let mut lost = Vec::new();
+        if check_all || self.any() {
+            fs.walk(|path, visit| {
+                let is_lost = |inode: &crate::fs::Inode| {
+                    self.files.contains(&inode.ino)
+                        || ((check_all || self.in_catalog) && fs.check_inode(inode).is_err())
+                };
+                let path = || show(std::path::Path::new("/").join(path));
+                match visit {
+                    Visit::Enter(inode) if is_lost(inode) => lost.push((inode.ino, path())),
+                    Visit::Lost(ino) => lost.push((ino, path())),
+                    _ => {}
+                }
+                pace.advance(0)
+            })?;
+        }
+        Ok(lost)
+    }
+}
+
+impl Upkeep {
+    pub(super) fn note(&self, change: impl FnOnce(&mut Notes)) {
+        self.store().configure(|config| {
+            let mut notes: Notes = serde_json::from_str(&config.notes).unwrap_or_default();
+            change(&mut notes);
+            config.notes = serde_json::to_string(&notes).expect("the notes are plain data");
+        });
+        self.fs.note_change();
+    }
+
+    /// Adds to the files that `status` names as lost, and returns their paths.
+    pub(super) fn note_lost(&self, lost: Vec<(Ino, String)>) -> Vec<String> {
+        if !lost.is_empty() {
+            self.note(|notes| {
+                notes.lost.retain(|(known, _)| lost.iter().all(|(ino, _)| ino != known));
+                let room = LOST_KEPT.saturating_sub(notes.lost.len());
+                notes.lost.extend(
+                    lost.iter().take(room).map(|(ino, path)| (*ino, path.chars().take(PATH_CHARACTERS_KEPT).collect())),
+                );
+            });
+        }
+        lost.into_iter().map(|(_, path)| path).collect()
+    }
+
+    pub(super) fn catalog_as_lost() -> (Ino, String) {
+        (crate::fs::ROOT, CATALOG.to_owned())
+    }
+
+    /// A lost file that has been deleted is no longer held against the pool.
+    pub fn forget_deleted_losses(&self) {
+        let is_deleted =
+            |ino: &Ino| self.fs.inode(*ino).map_or_else(|error| error.is(Errno::STALE), |inode| inode.links == 0);
+        let deleted: Vec<Ino> =
+            Notes::of(self.store()).lost.into_iter().map(|(ino, _)| ino).filter(is_deleted).collect();
+        if !deleted.is_empty() {
+            self.note(|notes| notes.lost.retain(|(ino, _)| !deleted.contains(ino)));
+        }
+    }
+}
+
+impl Finished {
+    pub(super) fn now(job: &super::Job) -> Self {
+        Self { time: Time::now().seconds, seconds: job.progress().seconds, ..Self::default() }
+    }
+}

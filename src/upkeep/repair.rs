@@ -1,0 +1,232 @@
+//! Repair. A replacement disk is simply a disk that has missed everything, so
+//! rebuilding it and catching up one that was away are the same work.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::batch::Work;
+use super::notes::Finished;
+use super::{Event, Job, Upkeep};
+use crate::base::error::{Error, Result};
+use crate::base::text::{show, size};
+use crate::disk::Disk;
+use crate::disk::volume::Site;
+use crate::store::{Helpers, Method, Pace, Slot, Tally};
+
+/// Passes over the chunks, in case disks keep falling behind meanwhile.
+const PASSES_MAX: usize = 3;
+/// Beside the shards, a new disk needs its journal and reserve.
+const OVERHEAD_SHARE: u64 = 16;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HelperTraffic {
+    pub path: String,
+    pub bytes_read: u64,
+    pub bytes_sent: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RepairReport {
+    pub method: Method,
+    /// The disks that are complete now and were not before.
+    pub repaired: Vec<String>,
+    pub bytes_rebuilt: u64,
+    pub bytes_read: u64,
+    pub bytes_transferred: u64,
+    pub bytes_conventional: u64,
+    pub seconds: f64,
+    pub helpers: Vec<HelperTraffic>,
+    /// What went wrong with helpers on other hosts.
+    pub helper_errors: Vec<String>,
+    pub unrecoverable: Vec<String>,
+    /// The disks that are still missing.
+    pub missing: Vec<String>,
+    pub next_command: Option<String>,
+}
+
+impl RepairReport {
+    /// The byte counts, as they are printed and logged.
+    pub fn lines(&self) -> Vec<String> {
+        let per_byte = |bytes: u64| bytes as f64 / self.bytes_rebuilt.max(1) as f64;
+        let width = self.helpers.iter().map(|helper| helper.path.chars().count()).fold(21, usize::max);
+        let row = |name: &str, read: String, sent: String| format!("  {name:width$}  {read:>12}  {sent:>12}");
+        let rate = size((self.bytes_rebuilt as f64 / self.seconds.max(1e-3)) as u64);
+        let mut lines = vec![
+            format!(
+                "rebuilt {} on {} in {:.1} s ({rate}/s)",
+                size(self.bytes_rebuilt),
+                self.repaired.join(", "),
+                self.seconds
+            ),
+            row("helper", "read".into(), "sent".into()),
+        ];
+        lines.extend(
+            self.helpers.iter().map(|helper| row(&helper.path, size(helper.bytes_read), size(helper.bytes_sent))),
+        );
+        let ratio = |bytes: u64| format!("{:.2}", per_byte(bytes));
+        lines.extend([
+            row("total", size(self.bytes_read), size(self.bytes_transferred)),
+            row("per byte rebuilt", ratio(self.bytes_read), ratio(self.bytes_transferred)),
+            row("conventional decoding", ratio(self.bytes_conventional), ratio(self.bytes_conventional)),
+        ]);
+        lines
+    }
+}
+
+impl Work<'_> {
+    fn catch_up_once(&mut self, behind: &[(Slot, Arc<Disk>)]) -> Result<()> {
+        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        let reports: Vec<u64> = behind.iter().map(|(_, disk)| disk.lag_reports()).collect();
+        // Deleted chunks make room for new ones.
+        behind.iter().try_for_each(|(slot, _)| upkeep.sweep(*slot))?;
+        self.job.expect(
+            upkeep.fs.chunks(0).map(|listed| listed.chunk.shard_bytes() * store.suspect_count(&listed.chunk)).sum(),
+        );
+        for listed in upkeep.fs.chunks(0) {
+            let targets = store.stale_nodes(&listed.chunk);
+            if !targets.is_empty() {
+                self.order(listed, targets)?;
+            }
+            self.job.advance(0)?;
+        }
+        self.finish_batch()?;
+        let mut turn = store.turn();
+        turn.checkpoint()?;
+        if !self.waits_for_disks {
+            behind.iter().zip(reports).for_each(|((_, disk), reports)| disk.catch_up(reports));
+            turn.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Gives every disk that is behind what it lacks. Returns those that are complete now.
+    pub fn catch_up(&mut self) -> Result<Vec<Arc<Disk>>> {
+        let first = self.upkeep.disks_behind();
+        for _ in 0..PASSES_MAX {
+            let behind = self.upkeep.disks_behind();
+            if behind.is_empty() || self.waits_for_disks {
+                break;
+            }
+            self.catch_up_once(&behind)?;
+        }
+        Ok(first
+            .into_iter()
+            .map(|(_, disk)| disk)
+            .filter(|disk| disk.is_online() && disk.behind_since().is_none())
+            .collect())
+    }
+}
+
+impl Upkeep {
+    pub(super) fn disks_behind(&self) -> Vec<(Slot, Arc<Disk>)> {
+        self.store().online_disks().into_iter().filter(|(_, disk)| disk.behind_since().is_some()).collect()
+    }
+
+    /// The space that the shards of one slot take.
+    pub(super) fn slot_bytes(&self, slot: Slot) -> u64 {
+        let holds = |listed: &crate::fs::Listed| listed.chunk.layout().places.iter().any(|place| place.slot == slot);
+        self.fs.chunks(0).filter(holds).map(|listed| listed.chunk.shard_space_bytes()).sum()
+    }
+
+    /// Takes back any missing members that are in their directories again.
+    pub fn readmit_all(&self) {
+        let (_door, store) = (self.door.lock(), self.store());
+        for site in store.sites() {
+            let is_free = store.online_disks().iter().all(|(_, disk)| disk.path() != site.path());
+            if is_free && let Err(error) = store.examine(site).and_then(|candidate| self.readmit_candidate(candidate)) {
+                log::warn!("{error}");
+            }
+        }
+    }
+
+    /// Gives the candidate back if it is not a missing member.
+    pub(super) fn readmit_candidate(
+        &self,
+        candidate: crate::store::Candidate,
+    ) -> Result<Option<crate::store::Candidate>> {
+        let Some(slot) = self.store().slot_of_returned(&candidate) else { return Ok(Some(candidate)) };
+        let path = show(candidate.path());
+        self.admit(|turn| turn.readmit(candidate, slot))?;
+        log::info!("disk {path} is back");
+        (self.listener)(Event::DiskReturned { disk: path });
+        Ok(None)
+    }
+
+    /// Puts a new disk in a missing one's place. `repair` then fills it.
+    pub fn replace(&self, site: Arc<dyn Site>) -> Result<()> {
+        let (_door, store) = (self.door.lock(), self.store());
+        let Some(candidate) = self.readmit_candidate(store.examine(site)?)? else { return Ok(()) };
+        store.check_blank(&candidate)?;
+        let missing = store.missing_members(&store.config());
+        let Some((slot, _)) = missing.iter().find(|(_, member)| member.path() == candidate.path()).or(missing.first())
+        else {
+            let path = show(candidate.path());
+            return Err(Error::failed(format!(
+                "no disk is missing, so there is nothing to rebuild onto {path}. To grow the pool, use mendfs add"
+            )));
+        };
+        let (needed, free) = (self.slot_bytes(*slot), candidate.free_bytes());
+        let needed = needed + (needed / OVERHEAD_SHARE).min(48 << 20);
+        if free < needed {
+            let (path, needed, free) = (show(candidate.path()), size(needed), size(free));
+            return Err(Error::failed(format!(
+                "{path} is too small: it has {free} free and needs {needed}. Use a larger disk"
+            )));
+        }
+        self.admit(|turn| turn.enlist(candidate, Some(*slot))).map(drop)
+    }
+
+    pub(super) fn traffic(&self, tally: &Tally) -> Vec<HelperTraffic> {
+        let config = self.store().config();
+        let traffic = |(slot, member): (Slot, &crate::store::Member)| {
+            let traffic = tally.helpers.get(&slot)?;
+            Some(HelperTraffic {
+                path: show(member.path()),
+                bytes_read: traffic.bytes_read,
+                bytes_sent: traffic.bytes_sent,
+            })
+        };
+        config.members().filter_map(traffic).collect()
+    }
+
+    /// Makes every online disk complete.
+    pub fn repair(&self, job: &Job, method: Method, helpers: &dyn Helpers) -> Result<RepairReport> {
+        let mut work = Work::new(self, job, helpers, method);
+        let repaired: Vec<String> = work.catch_up()?.iter().map(|disk| show(disk.path())).collect();
+        self.sweep_if_due()?;
+        let unrecoverable = self.note_lost(work.losses.paths(&self.fs, false, job)?);
+        let helpers = self.traffic(&work.tally);
+        let status = self.status();
+        let report = RepairReport {
+            method,
+            repaired,
+            bytes_rebuilt: work.tally.bytes_rebuilt,
+            bytes_read: helpers.iter().map(|helper| helper.bytes_read).sum(),
+            bytes_transferred: helpers.iter().map(|helper| helper.bytes_sent).sum(),
+            bytes_conventional: work.tally.bytes_conventional,
+            seconds: job.progress().seconds,
+            helpers,
+            helper_errors: Vec::new(),
+            unrecoverable,
+            missing: status.missing().map(|disk| disk.path.clone()).collect(),
+            next_command: status.next_command,
+        };
+        if report.bytes_rebuilt > 0 || !report.unrecoverable.is_empty() {
+            let RepairReport { bytes_read, bytes_transferred, bytes_rebuilt, .. } = report;
+            let (blocks_repaired, unrecoverable_files) = (work.tally.blocks_healed, report.unrecoverable.len() as u64);
+            let finished = Finished {
+                bytes_read,
+                bytes_transferred,
+                bytes_rebuilt,
+                blocks_repaired,
+                unrecoverable_files,
+                ..Finished::now(job)
+            };
+            self.note(|notes| notes.last_repair = Some(finished.clone()));
+            report.lines().iter().for_each(|line| log::info!("{line}"));
+            (self.listener)(Event::RepairFinished(finished));
+        }
+        self.fs.commit().map(|()| report)
+    }
+}

@@ -1,0 +1,125 @@
+//! Scrub: reading everything, healing what can be healed, and naming what cannot.
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::batch::Work;
+use super::notes::{Finished, Notes};
+use super::repair::HelperTraffic;
+use super::{Event, Job, Upkeep};
+use crate::base::error::Result;
+use crate::base::text::size;
+use crate::code::BLOCK_BYTES;
+use crate::disk::ChunkId;
+use crate::store::{Helpers, Method};
+
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScrubReport {
+    /// Whether it went on from an interrupted scrub.
+    pub resumed: bool,
+    pub bytes_verified: u64,
+    pub bytes_read: u64,
+    pub bytes_transferred: u64,
+    pub blocks_repaired: u64,
+    pub seconds: f64,
+    pub helpers: Vec<HelperTraffic>,
+    pub helper_errors: Vec<String>,
+    pub unrecoverable: Vec<String>,
+}
+
+impl ScrubReport {
+    pub fn line(&self) -> String {
+        let (verified, lost) = (size(self.bytes_verified), self.unrecoverable.len());
+        let resumed = if self.resumed { ", going on from an earlier scrub" } else { "" };
+        format!(
+            "verified {verified} in {:.1} s{resumed}; blocks repaired: {}; unrecoverable files: {lost}",
+            self.seconds, self.blocks_repaired
+        )
+    }
+}
+
+impl Work<'_> {
+    /// `cursor` follows the files' chunks up to the first that is lost, so that a resumed scrub finds that again.
+    fn verify_chunks(&mut self, cursor: &mut ChunkId) -> Result<()> {
+        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        self.job.expect(
+            upkeep
+                .fs
+                .chunks(*cursor)
+                .map(|listed| listed.chunk.shard_bytes() * listed.chunk.layout().places.len() as u64)
+                .sum(),
+        );
+        let mut saved = Instant::now();
+        for listed in upkeep.fs.chunks(*cursor) {
+            if !store.verify(&listed.chunk, self.helpers, self.job, &mut self.tally)? {
+                self.losses.add(listed.ino);
+            }
+            if listed.ino.is_some() && self.losses.files.is_empty() {
+                *cursor = listed.chunk.id;
+            }
+            if saved.elapsed() > SAVE_INTERVAL {
+                upkeep.note(|notes| notes.scrub_cursor = *cursor);
+                upkeep.fs.commit()?;
+                saved = Instant::now();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Upkeep {
+    pub fn scrub(&self, job: &Job, helpers: &dyn Helpers) -> Result<ScrubReport> {
+        let mut work = Work::new(self, job, helpers, Method::default());
+        self.store().probe_disks();
+        self.fs.flush()?;
+        self.store().turn().mend_labels();
+        let mut cursor = Notes::of(self.store()).scrub_cursor;
+        let resumed = cursor != 0;
+        // Whole shards that are missing are rebuilt by catching up, before and after.
+        let checked = work.catch_up().and_then(|_| work.verify_chunks(&mut cursor)).and_then(|()| work.catch_up());
+        let lost = checked.and_then(|_| work.losses.paths(&self.fs, true, job));
+        self.note(|notes| notes.scrub_cursor = if lost.is_ok() { 0 } else { cursor });
+        let mut lost = lost?;
+        if lost.is_empty()
+            && self.mountpoint.is_none()
+            && !work.losses.in_catalog
+            && self.fs.check_catalog_structure().is_err()
+        {
+            lost.push(Self::catalog_as_lost());
+        }
+        self.note(|notes| notes.lost.clear());
+        let (helpers, tally) = (self.traffic(&work.tally), &work.tally);
+        let report = ScrubReport {
+            resumed,
+            bytes_verified: tally.bytes_verified,
+            bytes_read: helpers.iter().map(|helper| helper.bytes_read).sum(),
+            bytes_transferred: helpers.iter().map(|helper| helper.bytes_sent).sum(),
+            blocks_repaired: tally.blocks_healed
+                + tally.bytes_rebuilt / BLOCK_BYTES as u64
+                + self.store().take_mended_files(),
+            seconds: job.progress().seconds,
+            helpers,
+            helper_errors: Vec::new(),
+            unrecoverable: self.note_lost(lost),
+        };
+        let ScrubReport { bytes_read, bytes_transferred, blocks_repaired, .. } = report;
+        let (bytes_rebuilt, unrecoverable_files) = (tally.bytes_rebuilt, report.unrecoverable.len() as u64);
+        let finished = Finished {
+            bytes_read,
+            bytes_transferred,
+            bytes_rebuilt,
+            blocks_repaired,
+            unrecoverable_files,
+            ..Finished::now(job)
+        };
+        self.note(|notes| notes.last_scrub = Some(finished.clone()));
+        self.store().count_errors();
+        self.fs.flush()?;
+        log::info!("scrub {}", report.line());
+        (self.listener)(Event::ScrubFinished(finished));
+        Ok(report)
+    }
+}

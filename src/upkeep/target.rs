@@ -1,0 +1,71 @@
+//! Checking a real directory before a disk is made in it.
+
+use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Upkeep;
+use crate::base::error::{Error, Result};
+use crate::base::text::show;
+use crate::disk::volume::Site;
+use crate::disk::{Directory, is_own_entry};
+
+pub fn device_of(path: &Path) -> Option<u64> {
+    std::fs::metadata(path).ok().map(|metadata| metadata.dev())
+}
+
+pub fn same_directory(left: &Path, right: &Path) -> bool {
+    let identity = |path| std::fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    left == right || identity(left).is_some_and(|own| Some(own) == identity(right))
+}
+
+/// Fails unless `path` is a directory with nothing in it but `lost+found` and, if `or_disk`, a disk's files.
+pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
+    let unreadable = |cause| Error::failed(format!("cannot use {}: {cause}. Name an empty directory", show(path)));
+    let names = std::fs::read_dir(path).map_err(unreadable)?.take(64).map(|entry| entry.map(|entry| entry.file_name()));
+    let mut names: Vec<OsString> = names.collect::<std::io::Result<_>>().map_err(unreadable)?;
+    // A disk that was removed from its pool leaves this folder behind, empty.
+    let is_vacated = |name: &OsString| {
+        is_own_entry(name) && std::fs::read_dir(path.join(name)).is_ok_and(|mut entries| entries.next().is_none())
+    };
+    names.retain(|name| name != "lost+found" && !is_vacated(name));
+    match names.iter().find(|name| !is_own_entry(name)) {
+        Some(name) => {
+            Err(Error::failed(format!("{} is not empty: it holds {}. Name an empty directory", show(path), show(name))))
+        }
+        None if or_disk || names.is_empty() => Ok(()),
+        None => Err(Error::failed(format!("{} already holds a disk of a pool. Name an empty directory", show(path)))),
+    }
+}
+
+impl Upkeep {
+    /// The site for a new disk at `path`, which is canonical; `None` if a member is online there.
+    pub fn check_target(&self, path: &Path, force: bool) -> Result<Option<Arc<dyn Site>>> {
+        let members = self.store().online_disks();
+        if members.iter().any(|(_, disk)| disk.path() == path) {
+            return Ok(None);
+        }
+        let taken = members.iter().map(|(_, disk)| disk.path()).chain(self.mountpoint.as_deref());
+        if let Some(outer) = taken.into_iter().find(|taken| path.starts_with(taken)) {
+            return Err(Error::failed(format!(
+                "{} lies inside {}. Name a directory outside the pool",
+                show(path),
+                show(outer)
+            )));
+        }
+        check_empty(path, true)?;
+        let (device, root) = (device_of(path), device_of(Path::new("/")));
+        let mut devices: Vec<Option<u64>> = members.iter().map(|(_, disk)| device_of(disk.path())).collect();
+        let sharer = devices.iter().position(|own| *own == device).map(|index| show(members[index].1.path()));
+        devices.sort_unstable();
+        let members_are_apart = devices.windows(2).all(|pair| pair[0] != pair[1]) && !devices.contains(&root);
+        let mistake = match sharer {
+            _ if force || !members_are_apart => return Ok(Some(Directory::site(path.into()))),
+            Some(member) => format!("on the same filesystem as {member}, so one failure would take both"),
+            None if device == root => "on the root filesystem, so its disk is probably not mounted".to_owned(),
+            None => return Ok(Some(Directory::site(path.into()))),
+        };
+        Err(Error::failed(format!("{} is {mistake}. Mount a disk there, or add --force", show(path))))
+    }
+}
