@@ -1,0 +1,66 @@
+//! `mendfs extract`.
+
+use std::cell::RefCell;
+use std::time::Instant;
+
+use super::Exit;
+use super::arguments::Extract;
+use super::output::{Meter, report};
+use super::pool::{self, Pool, canonical};
+use crate::base::error::{Context, Error, Result};
+use crate::base::text::{counted, show, size};
+use crate::disk::Settings;
+use crate::fs::Fs;
+use crate::store::Strictness;
+use crate::upkeep::{self, JobKind, Progress, check_empty};
+
+pub fn extract(arguments: &Extract) -> Result<Exit> {
+    let to = canonical(&arguments.to);
+    let store = match pool::find(&arguments.pool.paths, &[], Settings::new(false), Strictness::Salvage)? {
+        Pool::Offline(store) => store,
+        Pool::Mounted(mount) => {
+            return Err(Error::failed(format!(
+                "the pool is mounted on {}. Copy from there, or unmount it",
+                show(mount.mountpoint)
+            )));
+        }
+    };
+    if let Some(site) = store.sites().iter().find(|site| to.starts_with(site.path())) {
+        return Err(Error::usage(format!(
+            "{} lies within the backing directory {}. Choose a place outside",
+            show(&to),
+            show(site.path())
+        )));
+    }
+    if to.symlink_metadata().is_ok() {
+        check_empty(&to, false)?;
+    }
+    let problem = store.stopped().cloned();
+    let fs = Fs::open(store).map_err(|error| {
+        Error::unavailable(format!(
+            "too little of the pool is left to find its files: {}",
+            problem.as_ref().unwrap_or(&error)
+        ))
+    })?;
+    problem
+        .iter()
+        .for_each(|problem| log::warn!("saving what can be read, which may not be the latest state: {problem}"));
+    std::fs::create_dir_all(&to).context(format_args!("cannot make {}", show(&to)))?;
+    let (meter, started) = (RefCell::new(Meter::new()), Instant::now());
+    let bytes_total = fs.chunks(0).map(|listed| listed.chunk.allocated_bytes()).sum();
+    let done = upkeep::extract(&fs, &to, |bytes_done| {
+        let progress =
+            Progress { kind: JobKind::Extract, bytes_done, bytes_total, seconds: started.elapsed().as_secs_f64() };
+        meter
+            .borrow_mut()
+            .show(&progress)
+            .then_some(())
+            .ok_or_else(|| Error::failed("interrupted. Empty the target before you run it again"))
+    })?;
+    drop(meter);
+    if let [first, others @ ..] = &done.warnings[..] {
+        log::warn!("{first} (and {} more; --json lists them)", others.len());
+    }
+    let line = format!("copied {}, {}, to {}", counted(done.files as usize, "file"), size(done.bytes), show(&to));
+    Ok(report(arguments.pool.json, &done, vec![line], &done.unrecoverable))
+}

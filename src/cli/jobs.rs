@@ -1,0 +1,129 @@
+//! The commands that work on a pool for a while: repair, scrub, add, remove and convert.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::arguments::{Add, Convert, LongWork, Remote, Remove, Repair, Scrub};
+use super::output::{Meter, report};
+use super::pool::{self, Pool, canonical, unexpected_answer};
+use super::{Exit, remote};
+use crate::base::error::{Error, Result};
+use crate::base::text::size;
+use crate::control::{self, Action, Command, Outcome};
+use crate::disk::Settings;
+use crate::fs::Fs;
+use crate::store::Strictness;
+use crate::upkeep::{Conversion, Upkeep};
+
+fn canonical_all(paths: &[PathBuf]) -> Vec<PathBuf> {
+    paths.iter().map(|path| canonical(path)).collect()
+}
+
+fn words(paths: &[PathBuf]) -> Vec<OsString> {
+    paths.iter().map(Into::into).collect()
+}
+
+/// `named` are directories that the action names, and that may be disks of the pool already.
+fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> Result<Outcome> {
+    let helpers = remote::parse(remote)?;
+    let pool = pool::find(&work.pool.paths, named, Settings::new(true), Strictness::Whole)?;
+    let (_processes, links, streams) = remote::start(helpers)?;
+    let command = Command { action, bytes_per_second_max: work.rate, links };
+    let mut meter = Meter::new();
+    let follow = &mut |progress| meter.show(&progress);
+    match pool {
+        Pool::Mounted(mount) => {
+            control::call(&mount, &command, streams, follow).map_err(|error| pool::explain_call(&mount, error))
+        }
+        Pool::Offline(store) => {
+            let fs = Arc::new(Fs::open(store)?);
+            let upkeep = Upkeep::new(fs.clone(), None, Box::new(drop));
+            let unused = upkeep
+                .status()
+                .unused
+                .into_iter()
+                .filter(|unused| named.iter().all(|path| crate::base::text::show(path) != unused.path));
+            unused.for_each(|unused| log::warn!("{} is not used: {}", unused.path, unused.reason));
+            upkeep.forget_deleted_losses();
+            let outcome = control::execute(&upkeep, command, streams, follow);
+            let closed = fs.close();
+            outcome.and_then(|outcome| closed.map(|()| outcome))
+        }
+    }
+}
+
+pub fn repair(arguments: &Repair) -> Result<Exit> {
+    let onto = canonical_all(&arguments.onto);
+    let action = Action::Repair { onto: words(&onto), method: arguments.method, force: arguments.force };
+    let Outcome::Repair(done) = run(action, &arguments.work, &onto, &arguments.remote)? else {
+        return Err(unexpected_answer());
+    };
+    done.helper_errors.iter().for_each(|error| log::warn!("{error}"));
+    let mut lines = match (done.bytes_rebuilt, &done.repaired[..]) {
+        (0, []) if done.next_command.is_none() => {
+            vec!["nothing to repair; mendfs scrub checks the contents".to_owned()]
+        }
+        (0, []) => Vec::new(),
+        (0, repaired) => vec![format!("up to date again: {}", repaired.join(", "))],
+        _ => done.lines(),
+    };
+    if let Some(command) = done.next_command.as_ref().filter(|_| !done.missing.is_empty()) {
+        lines.push(format!(
+            "missing: {}. Put an empty disk there, or name another directory, and run:",
+            done.missing.join(", ")
+        ));
+        lines.push(format!("  {command}"));
+    }
+    match report(arguments.work.pool.json, &done, lines, &done.unrecoverable) {
+        Exit::Done if onto.is_empty() && done.repaired.is_empty() && !done.missing.is_empty() => {
+            Err(Error::failed("nothing was repaired, as --onto names no directory for the missing disk"))
+        }
+        exit => Ok(exit),
+    }
+}
+
+pub fn scrub(arguments: &Scrub) -> Result<Exit> {
+    let Outcome::Scrub(done) = run(Action::Scrub, &arguments.work, &[], &arguments.remote)? else {
+        return Err(unexpected_answer());
+    };
+    done.helper_errors.iter().for_each(|error| log::warn!("{error}"));
+    Ok(report(arguments.work.pool.json, &done, vec![done.line()], &done.unrecoverable))
+}
+
+fn reshape(action: Action, work: &LongWork, named: &[PathBuf], advice: Option<&str>) -> Result<Exit> {
+    let Outcome::Reshape(done) = run(action, work, named, &Remote::default())? else { return Err(unexpected_answer()) };
+    let (moved, free, total) = (size(done.bytes_moved), size(done.free_bytes), size(done.total_bytes));
+    let line = format!(
+        "moved {moved} and converted {} chunks in {:.1} s; {free} of {total} is free",
+        done.chunks_converted, done.seconds
+    );
+    Ok(report(work.pool.json, &done, [line].into_iter().chain(advice.map(Into::into)).collect(), &done.unrecoverable))
+}
+
+pub fn add(arguments: &Add) -> Result<Exit> {
+    let (disks, advice) =
+        (canonical_all(&arguments.disk), "from now on, name the new disk too when you mount the pool");
+    reshape(Action::Add { disks: words(&disks), force: arguments.force }, &arguments.work, &disks, Some(advice))
+}
+
+pub fn remove(arguments: &Remove) -> Result<Exit> {
+    let disk = canonical(&arguments.disk);
+    reshape(
+        Action::Remove { disk: disk.clone().into() },
+        &arguments.work,
+        &[disk],
+        Some("the disk is no longer part of the pool"),
+    )
+}
+
+pub fn convert(arguments: &Convert) -> Result<Exit> {
+    let choice = &arguments.choice;
+    let conversion = Conversion {
+        family: choice.code,
+        data: choice.data,
+        parity: choice.parity,
+        shape: choice.base.zip(choice.digits),
+    };
+    reshape(Action::Convert(conversion), &arguments.work, &[], None)
+}

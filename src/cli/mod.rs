@@ -1,0 +1,102 @@
+//! The commands. Results go to stdout; warnings, progress and errors to stderr.
+
+mod arguments;
+mod extract;
+mod init;
+mod jobs;
+mod manuals;
+mod metrics;
+mod mount;
+mod output;
+mod plan;
+mod pool;
+mod remote;
+mod status;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+use log::LevelFilter;
+
+use self::arguments::{Arguments, MountHelper, Verb};
+use crate::base::error::{Context, Error, Kind, Result};
+use crate::daemon::start_logging;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    DataLost = 4,
+}
+
+/// Parses the command line, and turns clap's paragraphs about a mistake into one line.
+fn parse<T: Parser>(words: &[OsString]) -> Result<T> {
+    T::try_parse_from(words).map_err(|error| {
+        if matches!(
+            error.kind(),
+            ErrorKind::DisplayHelp | ErrorKind::DisplayVersion | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+        ) {
+            error.exit();
+        }
+        let text = error.render().to_string();
+        let lines =
+            text.lines().map(str::trim).take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+        let lines: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.starts_with("tip: to pass")).collect();
+        let verb =
+            words.get(1).and_then(|word| word.to_str()).filter(|word| <Verb as clap::Subcommand>::has_subcommand(word));
+        let cause = lines.join(" ").replacen("error: ", "", 1).replace(" tip:", ";");
+        Error::usage(format!("{cause}. See mendfs {}--help", verb.map(|verb| format!("{verb} ")).unwrap_or_default()))
+    })
+}
+
+/// mount(8) runs `mount.fuse.mendfs SOURCE MOUNTPOINT -o ...`, or without that link `mendfs` with the same words.
+fn is_mount_helper(words: &[OsString]) -> bool {
+    let is_named_so =
+        |word: &OsString| Path::new(word).file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount."));
+    words.first().is_some_and(is_named_so)
+        || matches!(words, [_, source, _, flag, _] if source.as_bytes().starts_with(b"/") && flag == "-o")
+}
+
+fn dispatch(words: &[OsString]) -> Result<Exit> {
+    if is_mount_helper(words) {
+        return mount::from_fstab(parse::<MountHelper>(words)?);
+    }
+    match parse::<Arguments>(words)?.verb {
+        Verb::Init(arguments) => init::init(&arguments),
+        Verb::Mount(arguments) => mount::mount(&arguments),
+        Verb::Status(arguments) => status::status(&arguments),
+        Verb::Repair(arguments) => jobs::repair(&arguments),
+        Verb::Scrub(arguments) => jobs::scrub(&arguments),
+        Verb::Add(arguments) => jobs::add(&arguments),
+        Verb::Remove(arguments) => jobs::remove(&arguments),
+        Verb::Convert(arguments) => jobs::convert(&arguments),
+        Verb::Extract(arguments) => extract::extract(&arguments),
+        Verb::Plan(arguments) => plan::plan(&arguments),
+        Verb::Manuals { directory } => manuals::write(&directory).map(|()| Exit::Done),
+        Verb::Helper(arguments) => {
+            let output = std::fs::File::from(rustix::io::dup(std::io::stdout()).context("cannot use stdout")?);
+            crate::helper::serve(std::io::stdin(), output, &arguments.restrict_to)
+                .context("helper")
+                .map(|()| Exit::Done)
+        }
+    }
+}
+
+pub fn run() -> ExitCode {
+    start_logging(LevelFilter::Warn);
+    let exit = dispatch(&std::env::args_os().collect::<Vec<_>>()).unwrap_or_else(|error| {
+        log::error!("{error}");
+        match error.kind {
+            Kind::Usage => Exit::Usage,
+            Kind::Unavailable => Exit::DataLost,
+            Kind::Failed | Kind::Posix(_) => Exit::Failed,
+        }
+    });
+    ExitCode::from(exit as u8)
+}

@@ -1,0 +1,148 @@
+//! `mendfs mount`, and the same from an fstab line.
+//!
+//! To go into the background, the command starts itself again and waits for that
+//! process to say that the mount is ready.
+
+use std::io::Read;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use super::Exit;
+use super::arguments::{Mount, MountHelper};
+use super::pool::{self, Pool, canonical};
+use crate::base::error::{Context, Errno, Error, Result};
+use crate::base::text::show;
+use crate::control;
+use crate::daemon::{self, DETACH_VARIABLE, Options};
+use crate::disk::Settings;
+use crate::fs::Fs;
+use crate::store::Strictness;
+use crate::upkeep::check_empty;
+
+fn check_places(directories: &[PathBuf], mountpoint: &Path, options: &Options) -> Result<()> {
+    let own = show(mountpoint);
+    let mut entries = std::fs::read_dir(mountpoint)
+        .map_err(|cause| Error::failed(format!("cannot mount on {own}: {cause}. Name an empty directory last")))?;
+    if entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() == "label.0")) {
+        return Err(Error::usage(format!(
+            "{own} is a disk of a pool, not a mountpoint. The order is: mendfs mount DIR... MOUNTPOINT"
+        )));
+    }
+    for directory in directories.iter().chain(&options.spare) {
+        if mountpoint.starts_with(directory) {
+            return Err(Error::usage(format!(
+                "the mountpoint {own} lies within the backing directory {}. Choose one outside",
+                show(directory)
+            )));
+        } else if directory.starts_with(mountpoint) {
+            return Err(Error::usage(format!(
+                "the backing directory {} lies within the mountpoint {own}. Choose another mountpoint",
+                show(directory)
+            )));
+        }
+    }
+    if let Some(program) = &options.on_event
+        && (program.is_dir() || rustix::fs::access(program, rustix::fs::Access::EXEC_OK).is_err())
+    {
+        return Err(Error::usage(format!(
+            "on_event={} is not a program that can be run. Give its full path",
+            show(program)
+        )));
+    }
+    // A spare that is unusable is no reason to keep a machine from booting.
+    if let Some(spare) = &options.spare
+        && let Err(error) = check_empty(spare, true)
+    {
+        log::warn!("the spare is of no use as it is: {error}");
+    }
+    Ok(())
+}
+
+/// Clears away what a killed daemon left on the mountpoint. Returns whether a live pool is there.
+fn clear_dead_mounts(mountpoint: &Path) -> Result<bool> {
+    while control::mounts().iter().any(|mount| mount.mountpoint == mountpoint) {
+        if !matches!(rustix::fs::statvfs(mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED)) {
+            return Ok(true);
+        }
+        daemon::detach_mount(mountpoint)?;
+    }
+    Ok(false)
+}
+
+fn start_in_background() -> Result<Exit> {
+    let (mut words, doing) = (std::env::args_os(), "cannot start the daemon");
+    let mut command = Command::new(std::env::current_exe().context(doing)?);
+    command
+        .arg0(words.next().unwrap_or_default())
+        .args(words)
+        .env(DETACH_VARIABLE, "1")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    let mut child = command.spawn().context(doing)?;
+    if child.stdout.take().is_some_and(|mut ready| ready.read_exact(&mut [0]).is_ok()) {
+        return Ok(Exit::Done);
+    }
+    let status = child.wait().context(doing)?;
+    let exits = [Exit::Failed, Exit::Usage, Exit::DataLost];
+    exits
+        .into_iter()
+        .find(|exit| status.code() == Some(*exit as i32))
+        .ok_or_else(|| Error::failed(format!("{doing}: {status}")))
+}
+
+fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: bool) -> Result<Exit> {
+    let is_detaching = std::env::var_os(DETACH_VARIABLE).is_some();
+    if !foreground && !is_detaching {
+        return start_in_background();
+    }
+    if is_detaching {
+        let _ = rustix::process::setsid();
+    }
+    let mountpoint = canonical(mountpoint);
+    let already = |place: &Path| {
+        Error::failed(format!("the pool is already mounted on {}. Use that, or unmount it first", show(place)))
+    };
+    let mut directories = pool::directories(paths)?;
+    if clear_dead_mounts(&mountpoint)? {
+        let other = Error::failed(format!(
+            "another pool is mounted on {}. Unmount it, or choose another mountpoint",
+            show(&mountpoint)
+        ));
+        return Err(pool::holder(&directories).map_or(other, |mount| already(&mount.mountpoint)));
+    }
+    // mount -a knows a mounted line by its source.
+    if let [source] = paths {
+        options.source.get_or_insert_with(|| source.to_string_lossy().into_owned());
+    }
+    options.spare = options.spare.as_deref().map(canonical);
+    options.on_event =
+        options.on_event.as_deref().map(|program| std::path::absolute(program).unwrap_or_else(|_| program.into()));
+    check_places(&directories, &mountpoint, &options)?;
+    // A spare that has been used is one of the disks now.
+    directories.extend(
+        options.spare.clone().filter(|spare| !directories.contains(spare) && check_empty(spare, false).is_err()),
+    );
+    std::env::set_current_dir("/").context("cannot leave the working directory")?;
+    let settings = Settings { timeout: options.disk_timeout, ..Settings::new(!options.read_only) };
+    match pool::holder(&directories)
+        .map_or_else(|| pool::open(&directories, settings, Strictness::Whole), |mount| Ok(Pool::Mounted(mount)))?
+    {
+        Pool::Mounted(mount) => Err(already(&mount.mountpoint)),
+        Pool::Offline(store) => {
+            log::set_max_level(log::LevelFilter::Info);
+            daemon::serve(Fs::open(store)?, &mountpoint, &options).map(|()| Exit::Done)
+        }
+    }
+}
+
+pub fn mount(arguments: &Mount) -> Result<Exit> {
+    run(&arguments.directories, &arguments.mountpoint, Options::parse(&arguments.options, false)?, arguments.foreground)
+}
+
+pub fn from_fstab(arguments: MountHelper) -> Result<Exit> {
+    let (options, paths) = (Options::parse(&arguments.options, arguments.sloppy)?, [arguments.source]);
+    let is_mounted = pool::holder(&pool::directories(&paths)?)
+        .is_some_and(|mount| mount.mountpoint == canonical(&arguments.mountpoint));
+    if arguments.fake || is_mounted { Ok(Exit::Done) } else { run(&paths, &arguments.mountpoint, options, false) }
+}

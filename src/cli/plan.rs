@@ -1,0 +1,153 @@
+//! `mendfs plan`: what each code costs, added up from the plans that repair runs.
+
+use serde::Serialize;
+
+use super::Exit;
+use super::arguments::Plan;
+use super::output::{say, say_json, table};
+use crate::base::error::{Error, Result};
+use crate::base::text::size;
+use crate::code::{self, Code, Family, Spec};
+
+/// Averages over all nodes, since parity rotates over the disks.
+#[derive(Clone, Copy, Serialize)]
+pub struct Costs {
+    /// l
+    pub elements: usize,
+    /// Blocks that change when one data block does, that one included.
+    pub small_write_blocks: f64,
+    pub shards_read: f64,
+    pub shards_sent: f64,
+}
+
+/// Shards read and sent to rebuild one node.
+fn node_costs(code: &dyn Code, lost: usize) -> (f64, f64) {
+    let spec = code.spec();
+    let Some(plan) = code.repair_plan(lost, ((1 << spec.nodes()) - 1) & !(1 << lost)) else {
+        return (spec.data.into(), spec.data.into());
+    };
+    let read: usize = plan.helpers().iter().map(|helper| plan.reads(*helper).len()).sum();
+    let sent: usize = plan.helpers().iter().map(|helper| plan.sent_bytes(*helper, plan.span_bytes())).sum();
+    (read as f64 / code.row_blocks() as f64, sent as f64 / plan.span_bytes() as f64)
+}
+
+impl Costs {
+    pub fn of(spec: Spec) -> Result<Self> {
+        let code = code::build(spec).map_err(|error| Error::usage(error.0))?;
+        let (read, sent): (Vec<f64>, Vec<f64>) = (0..spec.nodes()).map(|lost| node_costs(&*code, lost)).unzip();
+        let blocks = (0..spec.data.into()).flat_map(|node| (0..code.row_blocks()).map(move |block| (node, block)));
+        let written: Vec<f64> = blocks.map(|(node, block)| 1.0 + code.reach(node, block).len() as f64).collect();
+        let mean = |values: Vec<f64>| values.iter().sum::<f64>() / values.len() as f64;
+        Ok(Self {
+            elements: code.elements(),
+            small_write_blocks: mean(written),
+            shards_read: mean(read),
+            shards_sent: mean(sent),
+        })
+    }
+}
+
+#[derive(Serialize)]
+struct Row {
+    code: String,
+    #[serde(flatten)]
+    costs: Option<Costs>,
+    bytes_read: Option<u64>,
+    bytes_sent: Option<u64>,
+    /// Why the code has no such geometry.
+    unavailable: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Comparison {
+    data: usize,
+    parity: usize,
+    disk_bytes: u64,
+    usable_bytes: u64,
+    codes: Vec<Row>,
+    conventional: Row,
+    /// The least that any code with this much parity can send.
+    cut_set_shards_sent: f64,
+    cut_set_bytes_sent: u64,
+    advice: String,
+}
+
+fn advice(rows: &[Row], data: usize) -> String {
+    let costs = |family: Family| rows.iter().find(|row| row.code == family.to_string())?.costs;
+    match (costs(Family::Diagonal), costs(Family::Transfer)) {
+        (_, Some(transfer)) if transfer.shards_read < data as f64 => {
+            "choose diagonal for small writes or for disks on other hosts, and transfer if the disks are local and repair should read least"
+        }
+        (Some(diagonal), _) if diagonal.shards_sent < data as f64 => "choose diagonal: it has the cheapest small writes, and sends less to disks on other hosts",
+        _ => "choose diagonal: at this geometry no code makes repair cheaper",
+    }
+    .to_owned()
+}
+
+fn print(comparison: &Comparison) {
+    let Comparison { data, parity, disk_bytes, usable_bytes, .. } = *comparison;
+    say(format_args!(
+        "{data}+{parity} on disks of {}: {} usable with every code\n",
+        size(disk_bytes),
+        size(usable_bytes)
+    ));
+    let amount = |shards: f64| format!("{} ({shards:.2})", size((shards * disk_bytes as f64) as u64));
+    let mut rows =
+        vec![["CODE", "l", "BLOCKS PER SMALL WRITE", "READ TO REBUILD A DISK", "SENT"].map(String::from).to_vec()];
+    for row in comparison.codes.iter().chain([&comparison.conventional]) {
+        let cells = |costs: Costs| {
+            vec![
+                costs.elements.to_string(),
+                format!("{:.2}", costs.small_write_blocks),
+                amount(costs.shards_read),
+                amount(costs.shards_sent),
+            ]
+        };
+        rows.push([vec![row.code.clone()], row.costs.map_or_else(|| vec!["-".to_owned(); 4], cells)].concat());
+    }
+    rows.push(["cut-set bound", "", "", "", &amount(comparison.cut_set_shards_sent)].map(String::from).to_vec());
+    table(&rows, 1).into_iter().for_each(say);
+    say("");
+    comparison.codes.iter().filter_map(|row| row.unavailable.as_ref()).for_each(say);
+    say(&comparison.advice);
+}
+
+pub fn plan(arguments: &Plan) -> Result<Exit> {
+    let Plan { data, parity, disk_size: disk_bytes, .. } = *arguments;
+    let costs_of =
+        |family| Spec::new(family, data, parity, None).map_err(|error| Error::usage(error.0)).and_then(Costs::of);
+    costs_of(Family::Diagonal)?;
+    let bytes = |shards: f64| (shards * disk_bytes as f64) as u64;
+    let row = |code: String, costs: Result<Costs>| Row {
+        code,
+        bytes_read: costs.as_ref().ok().map(|costs| bytes(costs.shards_read)),
+        bytes_sent: costs.as_ref().ok().map(|costs| bytes(costs.shards_sent)),
+        unavailable: costs.as_ref().err().map(Error::to_string),
+        costs: costs.ok(),
+    };
+    let codes: Vec<Row> = Family::ALL.into_iter().map(|family| row(family.to_string(), costs_of(family))).collect();
+    let conventional = Costs {
+        elements: 1,
+        small_write_blocks: 1.0 + parity as f64,
+        shards_read: data as f64,
+        shards_sent: data as f64,
+    };
+    let cut_set_shards_sent = (data + parity - 1) as f64 / parity as f64;
+    let comparison = Comparison {
+        data,
+        parity,
+        disk_bytes,
+        usable_bytes: disk_bytes * data as u64,
+        advice: advice(&codes, data),
+        codes,
+        conventional: row("conventional".to_owned(), Ok(conventional)),
+        cut_set_shards_sent,
+        cut_set_bytes_sent: bytes(cut_set_shards_sent),
+    };
+    if arguments.json {
+        say_json(&comparison)
+    } else {
+        print(&comparison)
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,125 @@
+//! `mendfs status`. It never writes to the pool.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use indicatif::HumanDuration;
+use serde::Serialize;
+
+use super::output::{describe, say, say_json, table};
+use super::pool::{self, Pool, unexpected_answer};
+use super::{Exit, arguments, metrics};
+use crate::base::error::Result;
+use crate::base::text::{counted, size};
+use crate::control::{self, Action, Outcome};
+use crate::disk::Settings;
+use crate::fs::{Fs, Time};
+use crate::store::Strictness;
+use crate::upkeep::{DiskState, DiskStatus, Finished, PoolState, Status, Upkeep};
+
+/// A state as JSON spells it.
+pub fn word(state: impl Serialize) -> String {
+    serde_json::to_value(state).ok().and_then(|value| value.as_str().map(Into::into)).unwrap_or_default()
+}
+
+fn paint(line: String, state: PoolState) -> String {
+    let is_wanted =
+        std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let colour = match state {
+        PoolState::Healthy => 32,
+        PoolState::Degraded => 33,
+        PoolState::DataLost | PoolState::Unavailable => 31,
+    };
+    if is_wanted { format!("\x1b[{colour}m{line}\x1b[0m") } else { line }
+}
+
+fn disk_lines(disks: &[DiskStatus]) -> Vec<String> {
+    let mut rows = vec![["DISK", "STATE", "SIZE", "FREE", "READ", "CHECKSUM", "DROPPED"].map(String::from).to_vec()];
+    for disk in disks {
+        let space = [disk.total_bytes, disk.free_bytes]
+            .map(|bytes| if disk.state == DiskState::Missing { "-".to_owned() } else { size(bytes) });
+        let errors = [disk.read_errors, disk.checksum_errors, disk.failures].map(|count| count.to_string());
+        rows.push([disk.path.clone(), word(disk.state)].into_iter().chain(space).chain(errors).collect());
+    }
+    let mut lines = table(&rows, 2);
+    for (line, disk) in lines.iter_mut().skip(1).zip(disks).filter(|(_, disk)| disk.state != DiskState::Online) {
+        let reason = disk.reason.as_ref().map(|reason| format!("  {reason}")).unwrap_or_default();
+        *line = paint(
+            format!("{line}{reason}"),
+            if disk.state == DiskState::Missing { PoolState::Unavailable } else { PoolState::Degraded },
+        );
+    }
+    lines
+}
+
+fn when(finished: &Finished) -> String {
+    let age = Duration::from_secs(Time::now().seconds.saturating_sub(finished.time).max(0).cast_unsigned());
+    format!("{} ago", HumanDuration(age))
+}
+
+fn print(status: &Status) {
+    let field = |name: &str, value: &dyn std::fmt::Display| say(format_args!("{name:>7}: {value}"));
+    let place =
+        status.mountpoint.as_ref().map_or("not mounted".to_owned(), |mountpoint| format!("mounted on {mountpoint}"));
+    field("pool", &format_args!("{}, {place}", status.pool));
+    let outlook =
+        status.problem.clone().unwrap_or_else(|| format!("can lose {}", counted(status.can_lose, "more disk")));
+    field("state", &format_args!("{}; {outlook}", paint(word(status.state), status.state)));
+    let converting = Some(status.chunks_to_convert)
+        .filter(|count| *count > 0)
+        .map(|count| format!(", {count} chunks still to convert"));
+    field("code", &format_args!("{} {}+{}{}", status.code, status.data, status.parity, converting.unwrap_or_default()));
+    field("space", &format_args!("{} free of {}", size(status.free_bytes), size(status.total_bytes)));
+    if let Some(running) = &status.running {
+        field("running", &format_args!("{}, {}", running.kind, describe(running)));
+    }
+    let scrub = |last: &Finished| {
+        format!(
+            "{}: read {}, repaired {}",
+            when(last),
+            size(last.bytes_read),
+            counted(last.blocks_repaired as usize, "block")
+        )
+    };
+    field("scrub", &status.last_scrub.as_ref().map_or("never".to_owned(), scrub));
+    if let Some(last) = &status.last_repair {
+        let [rebuilt, read, sent] = [last.bytes_rebuilt, last.bytes_read, last.bytes_transferred].map(size);
+        field("repair", &format_args!("{}: rebuilt {rebuilt} from {read} read and {sent} sent", when(last)));
+    }
+    status.unrecoverable.iter().for_each(|path| field("lost", path));
+    status.unused.iter().for_each(|unused| field("unused", &format_args!("{}: {}", unused.path, unused.reason)));
+    status.next_command.iter().for_each(|command| field("next", command));
+    say("");
+    disk_lines(&status.disks).into_iter().for_each(say);
+}
+
+fn fetch(paths: &[std::path::PathBuf]) -> Result<Status> {
+    match pool::find(paths, &[], Settings::new(false), Strictness::Salvage)? {
+        Pool::Mounted(mount) => match control::call(&mount, &Action::Status.into(), Vec::new(), &mut |_| true) {
+            Ok(Outcome::Status(status)) => Ok(*status),
+            Ok(_) => Err(unexpected_answer()),
+            Err(error) => Err(pool::explain_call(&mount, error)),
+        },
+        Pool::Offline(store) => {
+            let opened = Fs::open(store.clone());
+            let upkeep = opened.map(|fs| Upkeep::new(fs.into(), None, Box::new(drop)));
+            upkeep.iter().for_each(Upkeep::forget_deleted_losses);
+            store.count_errors();
+            Ok(Status::of(&store, None, None, upkeep.err().map(|error| error.to_string())))
+        }
+    }
+}
+
+pub fn status(arguments: &arguments::Status) -> Result<Exit> {
+    let status = fetch(&arguments.pool.paths)?;
+    match (arguments.pool.json, arguments.prometheus) {
+        (true, _) => say_json(&status),
+        (_, true) => say(metrics::render(&status).trim_end()),
+        _ => print(&status),
+    }
+    Ok(match status.state {
+        PoolState::Healthy => Exit::Done,
+        PoolState::Degraded => Exit::Degraded,
+        PoolState::DataLost | PoolState::Unavailable => Exit::DataLost,
+    })
+}

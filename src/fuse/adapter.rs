@@ -1,0 +1,471 @@
+//! One method for each FUSE request.
+//!
+//! `open` and `opendir` are declined, after which the kernel opens files by itself and
+//! keeps their cache. Locks are left to it too. There is no writeback cache, so that a
+//! full pool refuses the `write` itself and not a later `close`.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    TimeOrNow, WriteFlags,
+};
+
+use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
+use super::times::Times;
+use crate::base::buffer::Buffer;
+use crate::base::error::{self, Result};
+use crate::code::BLOCK_BYTES;
+use crate::fs::{Allocation, Attributes, Entry, Fs, Ino, Inode, NAME_BYTES_MAX, NewInode, Rename, XattrCondition};
+
+const WANTED: [InitFlags; 9] = [
+    InitFlags::FUSE_EXPORT_SUPPORT,
+    InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_POSIX_ACL,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_READDIRPLUS_AUTO,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_ASYNC_DIO,
+];
+const REQUEST_BYTES_MAX: u32 = 1 << 20;
+/// Readahead and writeback may take this many threads.
+const BACKGROUND_REQUESTS_MAX: u16 = 10;
+/// One `copy_file_range` does no more, so that it can be interrupted.
+const COPY_BYTES_MAX: u64 = 64 << 20;
+/// About what an empty file takes in the catalog.
+const INODE_BYTES: u64 = 256;
+
+pub struct Adapter {
+    fs: Arc<Fs>,
+    times: Times,
+    capabilities: InitFlags,
+}
+
+fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
+    NewInode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
+}
+
+fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
+    match result {
+        Ok(inode) => reply.created(
+            &CACHE_TIME,
+            &attributes(&inode),
+            Generation(inode.generation),
+            FileHandle(0),
+            FopenFlags::FOPEN_KEEP_CACHE,
+        ),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl Adapter {
+    pub fn new(fs: Arc<Fs>, times: Times) -> Self {
+        Self { fs, times, capabilities: InitFlags::empty() }
+    }
+
+    fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
+        match self.capabilities.contains(optional) {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
+        }
+    }
+
+    /// Gives `add` the entries after `cookie` until it takes no more. An error is
+    /// reported by the next call if this one has entries to deliver.
+    fn list(&self, ino: Ino, mut cookie: u64, mut add: impl FnMut(&Entry) -> Result<bool>) -> Result<()> {
+        let first = cookie;
+        let mut fill = || loop {
+            let entries = self.fs.list(ino, cookie)?;
+            if entries.is_empty() {
+                return Ok(());
+            }
+            for entry in entries {
+                if !add(&entry)? {
+                    return Ok(());
+                }
+                cookie = entry.cookie;
+            }
+        };
+        fill().or_else(|error| if cookie == first { Err(error) } else { Ok(()) })
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.capabilities = config.capabilities();
+        // One at a time, since a set is refused whole if the kernel lacks any of it.
+        for capability in WANTED {
+            let _ = config.add_capabilities(capability);
+        }
+        let _ = config.set_max_write(REQUEST_BYTES_MAX);
+        let _ = config.set_max_background(BACKGROUND_REQUESTS_MAX);
+        let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS_MAX);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(parent.0, name.as_bytes()) {
+            // Inode 0 lets the kernel remember that there is no such name.
+            Err(error) if error.is(error::Errno::NOENT) => reply_entry(reply, Ok(Inode::default())),
+            result => reply_entry(reply, result),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
+        self.fs.forget(ino.0, times);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attributes(reply, self.fs.inode(ino.0));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        let new = Attributes {
+            mode,
+            uid,
+            gid,
+            size,
+            accessed: accessed.map(convert::time),
+            modified: modified.map(convert::time),
+        };
+        // An empty request is how the kernel asks for privileges to be dropped before a write or fallocate.
+        let writer = convert::writer(kill_suid_gid || new == Attributes::default());
+        match modified {
+            Some(TimeOrNow::SpecificTime(_)) if size.is_none() => self.times.set(ino.0, new, writer, reply),
+            _ => reply_attributes(reply, self.fs.set_attributes(ino.0, new, writer)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.fs.read_link(ino.0) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply_entry(
+            reply,
+            self.fs.make(parent.0, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) }),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        reply_entry(
+            reply,
+            self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode, umask, owner)),
+        );
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let new = NewInode { target: target.as_os_str().as_bytes(), ..new_inode(libc::S_IFLNK | 0o777, 0, owner) };
+        reply_entry(reply, self.fs.make(parent.0, Some(name.as_bytes()), new));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply_created(
+            reply,
+            self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode, umask, owner)),
+        );
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply_created(reply, self.fs.make(parent.0, None, new_inode(libc::S_IFREG | mode, umask, owner)));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply_entry(reply, self.fs.link(ino.0, parent.0, name.as_bytes()));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags.bits() {
+            0 => Rename::Replace,
+            libc::RENAME_NOREPLACE => Rename::NoReplace,
+            libc::RENAME_EXCHANGE => Rename::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        reply_empty(reply, self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), how));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.open_unless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let mut bytes = Buffer::dirty(size as usize);
+        match self.fs.read(ino.0, offset, &mut bytes) {
+            Ok(count) => reply.data(&bytes[..count]),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        match self.fs.write(ino.0, offset, bytes, convert::writer(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)))
+        {
+            // The kernel takes any count as success for mapped pages.
+            Ok(count) if count < bytes.len() && flags.contains(WriteFlags::FUSE_WRITE_CACHE) => {
+                reply.error(Errno::ENOSPC)
+            }
+            Ok(count) => reply.written(count as u32),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.fs.commit_then(|result| reply_empty(reply, result));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.fs.commit_then(|result| reply_empty(reply, result));
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+        let add = |entry: &Entry| {
+            Ok(!reply.add(
+                INodeNo(entry.ino),
+                entry.cookie,
+                convert::file_type(entry.kind),
+                OsStr::from_bytes(&entry.name),
+            ))
+        };
+        match self.list(ino.0, cookie, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
+        let add = |entry: &Entry| {
+            let name = OsStr::from_bytes(&entry.name);
+            self.fs.offer(entry, |inode| {
+                !reply.add(
+                    INodeNo(entry.ino),
+                    entry.cookie,
+                    name,
+                    &CACHE_TIME,
+                    &attributes(inode),
+                    Generation(inode.generation),
+                )
+            })
+        };
+        match self.list(ino.0, cookie, add) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let (space, block) = (self.fs.space(), BLOCK_BYTES as u64);
+        let (total, free) = (space.total_bytes, space.free_bytes);
+        reply.statfs(
+            total / block,
+            free / block,
+            free / block,
+            total / INODE_BYTES,
+            free / INODE_BYTES,
+            block as u32,
+            NAME_BYTES_MAX as u32,
+            block as u32,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let condition = match flags {
+            0 => XattrCondition::Either,
+            libc::XATTR_CREATE => XattrCondition::Create,
+            libc::XATTR_REPLACE => XattrCondition::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let is_in_group = |gid| {
+            request.uid() == Some(0)
+                || request.gid() == Some(gid)
+                || convert::has_supplementary_group(request.pid(), gid)
+        };
+        reply_empty(reply, self.fs.set_xattr(ino.0, name.as_bytes(), value, condition, is_in_group));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply_xattr(reply, room, self.fs.xattr(ino.0, name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let join = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        reply_xattr(reply, room, self.fs.xattr_names(ino.0).map(join));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (clear, reserve) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let how = Allocation { clear, reserve, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        reply_empty(reply, self.fs.allocate(ino.0, offset, length, how));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        match self.fs.seek(ino.0, offset.cast_unsigned(), whence == libc::SEEK_HOLE) {
+            Ok(offset) => reply.offset(offset.cast_signed()),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        match self.fs.copy((from.0, from_offset), (to.0, to_offset), length.min(COPY_BYTES_MAX)) {
+            Ok(count) => reply.written(count as u32),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The filesystem's types as `fuser`'s, and back.
+
+use std::time::Duration;
+
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
+
+use crate::base::error::{Error, Kind, Result};
+use crate::code::BLOCK_BYTES;
+use crate::fs::{Inode, Time, Writer};
+
+/// Every change passes through the kernel, so what it has cached stays true.
+pub const CACHE_TIME: Duration = Duration::from_secs(3600);
+/// Programs that go by `st_blksize` then make few calls.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+pub fn errno(error: Error) -> Errno {
+    if !matches!(error.kind, Kind::Posix(_)) {
+        log::error!("{error}");
+    }
+    Errno::from_i32(error.errno().raw_os_error())
+}
+
+pub fn file_type(kind: u32) -> FileType {
+    match kind {
+        libc::S_IFDIR => FileType::Directory,
+        libc::S_IFLNK => FileType::Symlink,
+        libc::S_IFIFO => FileType::NamedPipe,
+        libc::S_IFSOCK => FileType::Socket,
+        libc::S_IFCHR => FileType::CharDevice,
+        libc::S_IFBLK => FileType::BlockDevice,
+        _ => FileType::RegularFile,
+    }
+}
+
+pub fn attributes(inode: &Inode) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(inode.ino),
+        size: if inode.is_directory() { BLOCK_BYTES as u64 } else { inode.size },
+        blocks: inode.allocated_bytes.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.born.into(),
+        kind: file_type(inode.kind()),
+        perm: (inode.mode & !libc::S_IFMT) as u16,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+pub fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}
+
+pub fn writer(loses_privileges: bool) -> Writer {
+    if loses_privileges { Writer::Ordinary } else { Writer::Privileged }
+}
+
+pub fn reply_entry(reply: ReplyEntry, result: Result<Inode>) {
+    match result {
+        Ok(inode) => reply.entry(&CACHE_TIME, &attributes(&inode), Generation(inode.generation)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn reply_attributes(reply: ReplyAttr, result: Result<Inode>) {
+    match result {
+        Ok(inode) => reply.attr(&CACHE_TIME, &attributes(&inode)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// A `room` of 0 asks for the size.
+pub fn reply_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
+    match result {
+        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() <= room as usize => reply.data(&bytes),
+        Ok(_) => reply.error(Errno::ERANGE),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// Whether a process is in a group besides its own. FUSE requests do not say.
+pub fn has_supplementary_group(pid: u32, gid: u32) -> bool {
+    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
+    groups.is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+}
