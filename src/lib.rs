@@ -13,8 +13,12 @@ mod daemon;
 mod disk;
 mod fs;
 mod fuse;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod gf;
 mod helper;
+#[cfg(test)]
+mod sim;
 mod store;
 mod upkeep;
 

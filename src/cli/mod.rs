@@ -88,7 +88,17 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
     }
 }
 
+/// fuser ends only the thread that panicked, which would leave a mount that hangs.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort()
+    }));
+}
+
 pub fn run() -> ExitCode {
+    abort_on_panic();
     start_logging(LevelFilter::Warn);
     let exit = dispatch(&std::env::args_os().collect::<Vec<_>>()).unwrap_or_else(|error| {
         log::error!("{error}");

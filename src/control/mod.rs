@@ -136,7 +136,7 @@ pub fn execute(
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let connect = || Remotes::connect(upkeep.store(), command.links.iter().cloned().zip(streams).collect());
-            sender.send(upkeep.run(&job, |job| work(upkeep, job, &command.action, &connect()?)))
+            let _ = sender.send(upkeep.run(&job, |job| work(upkeep, job, &command.action, &connect()?)));
         });
         loop {
             match result.recv_timeout(PROGRESS_INTERVAL) {

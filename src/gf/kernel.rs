@@ -129,6 +129,7 @@ impl<L: Lanes, const OUTPUTS: usize, const LAST_IS_XOR: bool> Pass<L, OUTPUTS, L
             sums[OUTPUTS - 1] = lanes.xor(sums[OUTPUTS - 1], vector);
         }
         let prepared = lanes.prepare(vector);
+        #[allow(clippy::needless_range_loop, reason = "constant indexes keep the sums in registers")]
         for index in 0..Self::PRODUCTS {
             // SAFETY: the caller vouches for the factors.
             let factor = unsafe { term.factor(piece, index) };

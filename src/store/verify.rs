@@ -34,6 +34,9 @@ fn agree(geometry: &Geometry, found: &Recovered, nodes: NodeMask, first_row: u32
     spare.iter().zip(&buffers).all(|((_, found), computed)| **found == **computed)
 }
 
+/// Each with the node that was asked and its disk.
+type Answers = Vec<(usize, Slot, Answer)>;
+
 impl Store {
     /// Checks and heals a chunk, and returns whether all of it can be read. Shards that
     /// are missing or old as a whole are left to the disk's catch-up.
@@ -45,7 +48,7 @@ impl Store {
                 .and_then(|disk| disk.submit(Lane::Read, move |disk| disk.reopen_shard(&shard)).wait());
         }
         let mut windows = stored.rows.pieces(chunk.geometry.rows_for(WINDOW_BYTES));
-        let mut queue: VecDeque<(Range<u32>, Vec<(usize, Slot, Answer)>)> = VecDeque::new();
+        let mut queue: VecDeque<(Range<u32>, Answers)> = VecDeque::new();
         let mut is_whole = true;
         loop {
             while queue.len() < WINDOWS_ASKED_MAX

@@ -24,7 +24,7 @@ fn small_codes_decode_every_erasure_pattern() {
     for code in codes(|spec| spec.nodes() <= 8) {
         let spec = code.spec();
         let encoded = Encoded::random(&code, FAR_ROW, 2usize.div_ceil(code.row_blocks()));
-        let patterns = (0..1 << spec.nodes()).filter(|mask: &u32| mask.count_ones() == spec.parity.into());
+        let patterns = (0..1 << spec.nodes()).filter(|mask: &u32| mask.count_ones() == u32::from(spec.parity));
         for unknown in patterns {
             encoded.assert_decodes(unknown, unknown);
         }

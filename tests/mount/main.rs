@@ -1,0 +1,13 @@
+//! The built `mendfs`, driven as a user drives it, on real mounts. These tests need root.
+
+mod harness;
+
+mod commands;
+mod costs;
+mod faults;
+mod fixture;
+mod losses;
+mod operating;
+mod posix;
+mod remote;
+mod reshape;
