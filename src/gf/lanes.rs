@@ -6,6 +6,10 @@
 use super::PIECE_BYTES;
 #[cfg(target_arch = "x86_64")]
 use super::avx2::Avx2;
+#[cfg(target_arch = "x86_64")]
+use super::gfni::Gfni;
+#[cfg(target_arch = "aarch64")]
+use super::neon::Neon;
 use super::portable::Portable;
 
 pub type Piece = [u8; PIECE_BYTES];
@@ -33,7 +37,11 @@ pub trait Job {
 #[derive(Clone, Copy, Debug)]
 pub enum InstructionSet {
     #[cfg(target_arch = "x86_64")]
+    Gfni(Gfni),
+    #[cfg(target_arch = "x86_64")]
     Avx2(Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(Neon),
     Portable,
 }
 
@@ -43,7 +51,11 @@ impl InstructionSet {
     pub fn available() -> impl Iterator<Item = Self> {
         [
             #[cfg(target_arch = "x86_64")]
+            Gfni::detect().map(Self::Gfni),
+            #[cfg(target_arch = "x86_64")]
             Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            Neon::detect().map(Self::Neon),
             Some(Self::Portable),
         ]
         .into_iter()
@@ -60,7 +72,11 @@ impl InstructionSet {
     pub fn run(self, job: impl Job) {
         match self {
             #[cfg(target_arch = "x86_64")]
+            Self::Gfni(lanes) => lanes.run(job),
+            #[cfg(target_arch = "x86_64")]
             Self::Avx2(lanes) => lanes.run(job),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(lanes) => lanes.run(job),
             Self::Portable => Portable.run(job),
         }
     }

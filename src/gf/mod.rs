@@ -7,10 +7,14 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod field;
+#[cfg(target_arch = "x86_64")]
+mod gfni;
 mod kernel;
 mod lanes;
 mod matrix;
-#[cfg(target_arch = "x86_64")]
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod nibbles;
 mod portable;
 mod term;

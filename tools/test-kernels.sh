@@ -1,0 +1,142 @@
+#!/usr/bin/env bash
+# Runs the tests of the field and the codes on processors that this machine is not:
+#   portable  x86-64 without AVX2, under QEMU
+#   avx2      x86-64 with AVX2, under QEMU
+#   neon      AArch64, under QEMU
+#   gfni      x86-64 with GFNI, under Bochs, because QEMU lacks those instructions
+# It needs Debian 12 on x86-64. It installs QEMU and a cross linker if they are missing.
+# Bochs, a Linux kernel and a second Rust compiler are only unpacked, under target/.
+# Usage: tools/test-kernels.sh [portable|avx2|neon|gfni]...
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+scratch=$PWD/target/test-kernels
+root=$scratch/root
+export PATH=$PATH:$root/usr/bin:$root/bin
+export LD_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu:$root/lib/x86_64-linux-gnu:$root/usr/lib
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+install_package() {
+    if [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$1" 2>/dev/null) != installed ]]; then
+        as_root apt-get update -qq
+        as_root apt-get install -qq --yes --no-install-recommends "$1"
+    fi
+}
+
+# apt-get with lists and a cache of its own, so that the system's stay as they are.
+private_apt() {
+    apt-get -qq -o Dir::State::Lists="$scratch/lists" -o Dir::Cache="$scratch/cache" \
+        -o APT::Architectures::=amd64 -o APT::Architectures::=arm64 \
+        -o APT::Sandbox::User="$(id -un)" -o Debug::NoLocking=true "$@"
+}
+
+# Unpacks packages into $root, with those of their dependencies that the system lacks.
+# A package of another architecture is only data here, and comes without dependencies.
+unpack() {
+    local package archive archives=$scratch/cache/archives
+    mkdir -p "$scratch/lists/partial" "$archives/partial" "$scratch/unpacked"
+    for package; do
+        [[ -e $scratch/unpacked/$package ]] && continue
+        [[ -n ${lists_are_fresh:-} ]] || private_apt update
+        lists_are_fresh=yes
+        (cd "$archives" && private_apt download "$package")
+        if [[ $package != *:* ]]; then
+            private_apt install --download-only --yes --no-install-recommends "$package"
+        fi
+        for archive in "$archives"/*.deb; do
+            dpkg --extract "$archive" "$root"
+            rm "$archive"
+        done
+        touch "$scratch/unpacked/$package"
+    done
+}
+
+# Builds the tests for a target, with flags for rustc, and sets $tests to the static program.
+build_tests() {
+    tests=$(RUSTFLAGS="-C target-feature=+crt-static ${2:-}" cargo test --quiet --release --locked \
+        --lib --no-run --target "$1" --target-dir "$scratch/build" --message-format json-render-diagnostics \
+        --manifest-path tools/codec-bench/Cargo.toml | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
+}
+
+# Fails unless the log shows that the tests passed, and with the kernel that was meant.
+judge() {
+    local log=$scratch/$1.log
+    if grep -qi "the best set is $1" "$log" && grep -q '^test result: ok' "$log"; then
+        echo "$1: $(grep '^test result' "$log")"
+    else
+        tail -n 40 "$log" >&2
+        echo "$1: failed; the whole output is in $log" >&2
+        exit 1
+    fi
+}
+
+run_x86_64() {
+    install_package qemu-user
+    build_tests x86_64-unknown-linux-gnu
+    qemu-x86_64 -cpu "$1" "$tests" --show-output
+}
+
+run_portable() { run_x86_64 Nehalem; }
+
+run_avx2() { run_x86_64 max,-gfni; }
+
+# Debian's compiler, because its standard library for AArch64 comes as a package.
+run_neon() {
+    install_package qemu-user
+    install_package gcc-aarch64-linux-gnu
+    install_package libc6-dev-arm64-cross
+    unpack rustc-web libstd-rust-web-dev libstd-rust-web-dev:arm64
+    RUSTC=$root/usr/bin/rustc build_tests aarch64-unknown-linux-gnu "-C linker=aarch64-linux-gnu-gcc"
+    qemu-aarch64 "$tests" --show-output
+}
+
+# Bochs emulates a whole machine, so the tests boot as the first process of Debian's
+# Linux. When they end, Linux panics and resets the processor, which stops Bochs.
+run_gfni() {
+    local disc=$scratch/disc
+    unpack bochs-term bochsbios vgabios isolinux syslinux-common genisoimage cpio linux-image-cloud-amd64
+    build_tests x86_64-unknown-linux-gnu
+    mkdir -p "$disc"
+    cp "$root"/usr/lib/ISOLINUX/isolinux.bin "$root"/usr/lib/syslinux/modules/bios/ldlinux.c32 "$disc"
+    cp "$root"/boot/vmlinuz-* "$disc/linux"
+    strip -o "$scratch/init" "$tests"
+    echo init | cpio --quiet --create --format newc --directory "$scratch" >"$disc/initrd"
+    echo "default linux initrd=initrd console=ttyS0,115200 quiet panic=-1 reboot=t mitigations=off" \
+        "cryptomgr.notests -- --show-output --color never gf:: four_plus_two" >"$disc/isolinux.cfg"
+    genisoimage -quiet -o "$scratch/disc.iso" -b isolinux.bin -no-emul-boot -boot-load-size 4 \
+        -boot-info-table "$disc"
+    cat >"$scratch/bochsrc" <<END
+megs: 256
+cpu: model=tigerlake, ips=200000000, reset_on_triple_fault=0
+romimage: file="$root/usr/share/bochs/BIOS-bochs-latest"
+vgaromimage: file="$root/usr/share/vgabios/vgabios.bin"
+ata0-master: type=cdrom, path="$scratch/disc.iso", status=inserted
+boot: cdrom
+com1: enabled=1, mode=file, dev="$scratch/serial"
+display_library: term
+sound: driver=dummy
+panic: action=fatal
+log: "$scratch/bochs.log"
+END
+    : >"$scratch/serial"
+    printf 'continue\nquit\n' >"$scratch/debugger"
+    TERM=vt100 LTDL_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu/bochs/plugins timeout 240 \
+        bochs-bin -q -f "$scratch/bochsrc" -rc "$scratch/debugger" </dev/null >"$scratch/screen" || true
+    tr -d '\r' <"$scratch/serial"
+}
+
+(($#)) || set -- portable avx2 neon gfni
+mkdir -p "$scratch"
+for kernel; do
+    case $kernel in
+    portable | avx2 | neon | gfni) "run_$kernel" >"$scratch/$kernel.log" ;;
+    *)
+        echo "usage: tools/test-kernels.sh [portable|avx2|neon|gfni]..." >&2
+        exit 2
+        ;;
+    esac
+    judge "$kernel"
+done
