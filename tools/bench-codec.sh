@@ -4,15 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-as_root() {
-    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
-}
-
-if [[ $(dpkg-query --show --showformat '${db:Status-Status}' libisal-dev 2>/dev/null) != installed ]]; then
-    as_root apt-get update -qq >&2
-    as_root apt-get install -qq --yes --no-install-recommends libisal-dev >&2
-fi
-
+tools/install-deps.sh codec
 cargo build --quiet --release --locked --manifest-path tools/codec-bench/Cargo.toml \
     --target-dir target/codec-bench
 lscpu | sed -n 's/^Model name: *//p'
