@@ -31,9 +31,9 @@ text() { awk -v tag="$1" -v bytes="$2" 'BEGIN { for (; bytes > 0; bytes -= 1024)
 fill() {
     mkdir -p tree/folder && cd tree
     : >empty
-    text small 3072 >small
+    text little 3072 >small
     text pieces 102400 >folder/pieces
-    text chunks 1310720 >chunks
+    text large 1310720 >chunks
     text sparse 8192 | dd of=sparse bs=4k seek=700 status=none
     fallocate --length 64k allocated
     echo odd >$'odd \xff name'
