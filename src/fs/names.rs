@@ -60,7 +60,7 @@ fn check_removable(catalog: &Catalog, inode: &Inode, as_directory: bool) -> Resu
 }
 
 impl Change<'_> {
-    /// Points `name` at `child`. A name that is there already keeps its place in listings.
+    /// Points `name` at `child`, in the place in listings of the entry that it replaces.
     fn attach(&self, parent: Ino, name: &[u8], child: &Inode, replaced: Option<&Entry>) -> Result<()> {
         let mut parent = directory(self.catalog, parent)?;
         let cookie = replaced.map_or(parent.last_cookie.max(LAST_DOT_COOKIE).saturating_add(1), |entry| entry.cookie);
@@ -185,7 +185,7 @@ impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
         let replaced = self.change(|change| {
             let source = find(change.catalog, from.0, from.1)?.ok_or(Errno::NOENT)?;
-            let target = find(change.catalog, to.0, to.1)?;
+            let mut target = find(change.catalog, to.0, to.1)?;
             let mut moved = existing(change.catalog, source.ino)?;
             let mut other = match (&target, how) {
                 (Some(_), Rename::NoReplace) => return Err(Errno::EXIST.into()),
@@ -203,6 +203,11 @@ impl Fs {
                     check_removable(change.catalog, other, moved.is_directory())?;
                     change.unlink(other)?;
                     change.detach(from.0, &source)?;
+                }
+                // With a new place, a program that renames what it lists would never get to the end.
+                None if from.0 == to.0 => {
+                    change.catalog.delete_entry(from.0, from.1)?;
+                    target = Some(source);
                 }
                 None => change.detach(from.0, &source)?,
             }
