@@ -14,12 +14,12 @@ use std::time::SystemTime;
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    TimeOrNow, WriteFlags,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
-use super::times::Times;
+use super::mapped::Mapped;
 use crate::base::buffer::Buffer;
 use crate::base::error::{self, Result};
 use crate::code::BLOCK_BYTES;
@@ -41,12 +41,10 @@ const REQUEST_BYTES_MAX: u32 = 1 << 20;
 const BACKGROUND_REQUESTS_MAX: u16 = 10;
 /// One `copy_file_range` does no more, so that it can be interrupted.
 const COPY_BYTES_MAX: u64 = 64 << 20;
-/// About what an empty file takes in the catalog.
-const INODE_BYTES: u64 = 256;
 
 pub struct Adapter {
     fs: Arc<Fs>,
-    times: Times,
+    mapped: Mapped,
     capabilities: InitFlags,
 }
 
@@ -68,8 +66,8 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, times: Times) -> Self {
-        Self { fs, times, capabilities: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, mapped: Mapped) -> Self {
+        Self { fs, mapped, capabilities: InitFlags::empty() }
     }
 
     fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
@@ -128,6 +126,15 @@ impl Filesystem for Adapter {
         reply_attributes(reply, self.fs.inode(ino.0));
     }
 
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        match self.fs.inode(ino.0) {
+            Ok(inode) => {
+                reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(inode.born.into()), ..attributes(&inode).into() })
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
     fn setattr(
         &self,
         _: &Request,
@@ -158,7 +165,7 @@ impl Filesystem for Adapter {
         // An empty request is how the kernel asks for privileges to be dropped before a write or fallocate.
         let writer = convert::writer(kill_suid_gid || new == Attributes::default());
         match modified {
-            Some(TimeOrNow::SpecificTime(_)) if size.is_none() => self.times.set(ino.0, new, writer, reply),
+            Some(TimeOrNow::SpecificTime(_)) if size.is_none() => self.mapped.set_attributes(ino.0, new, writer, reply),
             _ => reply_attributes(reply, self.fs.set_attributes(ino.0, new, writer)),
         }
     }
@@ -371,12 +378,13 @@ impl Filesystem for Adapter {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (space, block) = (self.fs.space(), BLOCK_BYTES as u64);
         let (total, free) = (space.total_bytes, space.free_bytes);
+        // Inodes are not set aside, and zeros are how `df -i` is told so.
         reply.statfs(
             total / block,
             free / block,
             free / block,
-            total / INODE_BYTES,
-            free / INODE_BYTES,
+            0,
+            0,
             block as u32,
             NAME_BYTES_MAX as u32,
             block as u32,
@@ -444,10 +452,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        match self.fs.seek(ino.0, offset.cast_unsigned(), whence == libc::SEEK_HOLE) {
-            Ok(offset) => reply.offset(offset.cast_signed()),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.mapped.seek(ino.0, offset.cast_unsigned(), whence == libc::SEEK_HOLE, reply);
     }
 
     fn copy_file_range(

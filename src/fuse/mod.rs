@@ -2,7 +2,7 @@
 
 mod adapter;
 mod convert;
-mod times;
+mod mapped;
 
 use std::io;
 use std::path::Path;
@@ -34,8 +34,8 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mo
     ];
     config.mount_options = own.into_iter().chain(options.flags.iter().cloned()).collect();
     (config.acl, config.n_threads) = (options.access, Some(THREADS));
-    let (times, queue) = times::channel();
-    let session = Session::new(adapter::Adapter::new(fs.clone(), times), mountpoint, &config)?;
+    let (mapped, queue) = mapped::channel();
+    let session = Session::new(adapter::Adapter::new(fs.clone(), mapped), mountpoint, &config)?;
     queue.serve(fs, session.notifier())?;
     Ok(Mounted(session))
 }
