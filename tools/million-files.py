@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
@@ -102,12 +102,13 @@ class Pool:
     def names(self) -> list[str]:
         return [f"{folder.name}/{name}" for folder in self.mountpoint.iterdir() for name in os.listdir(folder)]
 
-    def microseconds_each(self, operation: Callable[[int], None], indexes: Iterable[int]) -> float:
+    def microseconds_each(self, operation: Callable[[int], None], indexes: Sequence[int]) -> float:
         """The commit at the end is part of the time."""
         started = time.perf_counter()
-        count = len([operation(index) for index in indexes])
+        for index in indexes:
+            operation(index)
         os.fsync(self.root)
-        return (time.perf_counter() - started) * 1e6 / count
+        return (time.perf_counter() - started) * 1e6 / len(indexes)
 
 
 def measure(pool: Pool, new: range, read_all: bool) -> Figures:
