@@ -173,7 +173,7 @@ pub struct Mount {
     /// Mount options, listed below
     #[arg(short, value_name = "OPTION,...")]
     pub options: Vec<OsString>,
-    /// The backing directories; a single one may be a glob or a list with colons
+    /// The backing directories: paths, globs, or one list with colons
     #[arg(required = true, value_name = "DIR")]
     pub directories: Vec<PathBuf>,
     /// Where the files are to appear
@@ -199,6 +199,27 @@ pub struct MountHelper {
     no_mtab: bool,
     #[arg(short, hide = true)]
     verbose: bool,
+    #[arg(short, hide = true)]
+    type_name: Option<String>,
+}
+
+/// mendfs as umount(8) calls it
+#[derive(Parser)]
+#[command(name = "umount.fuse.mendfs")]
+pub struct UnmountHelper {
+    pub mountpoint: PathBuf,
+    /// Detach the mount even if it is in use, and do not wait
+    #[arg(short)]
+    pub lazy: bool,
+    /// Break the connection to the daemon
+    #[arg(short)]
+    pub force: bool,
+    #[arg(short, hide = true)]
+    no_mtab: bool,
+    #[arg(short, hide = true)]
+    verbose: bool,
+    #[arg(short, hide = true)]
+    read_only: bool,
     #[arg(short, hide = true)]
     type_name: Option<String>,
 }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use super::Exit;
-use super::arguments::Init;
+use super::arguments::{CodeChoice, Init};
 use super::output::say;
 use super::plan::Costs;
-use super::pool::canonical;
+use super::pool::{canonical, expand};
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shell_word, show, show_all, size};
 use crate::code::{Family, NODES_MAX, Spec};
@@ -19,8 +19,7 @@ const PARITY_DEFAULT: usize = 2;
 /// For pools wider than any code. Beyond it, repairs grow faster than space is saved.
 const DATA_DEFAULT_MAX: usize = 8;
 
-fn choose_spec(arguments: &Init) -> Result<Spec> {
-    let (choice, disks) = (&arguments.choice, arguments.directories.len());
+fn choose_spec(choice: &CodeChoice, disks: usize) -> Result<Spec> {
     let parity = choice.parity.unwrap_or(PARITY_DEFAULT);
     let data =
         choice.data.unwrap_or(if disks > NODES_MAX { DATA_DEFAULT_MAX } else { disks.saturating_sub(parity).max(1) });
@@ -61,17 +60,22 @@ fn warn_of_shared_devices(directories: &[PathBuf]) {
 }
 
 pub fn init(arguments: &Init) -> Result<Exit> {
-    let blueprint = Blueprint { spec: choose_spec(arguments)?, chunk_bytes: arguments.chunk_size };
-    let directories: Vec<PathBuf> = arguments.directories.iter().map(|path| canonical(path)).collect();
+    let directories: Vec<PathBuf> = expand(&arguments.directories).iter().map(|path| canonical(path)).collect();
+    let spec = choose_spec(&arguments.choice, directories.len())?;
+    let blueprint = Blueprint { spec, chunk_bytes: arguments.chunk_size };
     check_directories(&directories)?;
     let sites = directories.iter().cloned().map(Directory::site).collect();
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
     let fs = Fs::create(sites, Settings::new(true), &blueprint, owner)?;
-    let (spec, space) = (blueprint.spec, fs.space());
+    let space = fs.space();
     fs.close()?;
     warn_of_shared_devices(&directories);
     let costs = Costs::of(spec)?;
-    say(format_args!("made a {spec} pool of {}; any {} may be lost", counted(directories.len(), "disk"), spec.parity));
+    say(format_args!(
+        "made a pool of {} with the code {spec}; any {} may be lost",
+        counted(directories.len(), "disk"),
+        spec.parity
+    ));
     say(format_args!("usable space: {}", size(space.free_bytes)));
     say(format_args!(
         "repair of one disk, for each byte rebuilt: {:.2} read and {:.2} sent (conventional decoding: {} and {})",

@@ -9,12 +9,12 @@ use super::output::{Meter, report};
 use super::pool::{self, Pool, canonical, unexpected_answer};
 use super::{Exit, remote};
 use crate::base::error::{Error, Result};
-use crate::base::text::size;
+use crate::base::text::{show, size};
 use crate::control::{self, Action, Command, Outcome};
 use crate::disk::Settings;
 use crate::fs::Fs;
 use crate::store::Strictness;
-use crate::upkeep::{Conversion, Upkeep};
+use crate::upkeep::{Conversion, Status, Upkeep};
 
 fn canonical_all(paths: &[PathBuf]) -> Vec<PathBuf> {
     paths.iter().map(|path| canonical(path)).collect()
@@ -24,8 +24,9 @@ fn words(paths: &[PathBuf]) -> Vec<OsString> {
     paths.iter().map(Into::into).collect()
 }
 
-/// `named` are directories that the action names, and that may be disks of the pool already.
-fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> Result<Outcome> {
+/// Returns the pool's status before the action too. `named` are directories that the action
+/// names, and that may be disks of the pool already.
+fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> Result<(Status, Outcome)> {
     let helpers = remote::parse(remote)?;
     let pool = pool::find(&work.pool.paths, named, Settings::new(true), Strictness::Whole)?;
     let (_processes, links, streams) = remote::start(helpers)?;
@@ -33,22 +34,18 @@ fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> R
     let mut meter = Meter::new();
     let follow = &mut |progress| meter.show(&progress);
     match pool {
-        Pool::Mounted(mount) => {
-            control::call(&mount, &command, streams, follow).map_err(|error| pool::explain_call(&mount, error))
-        }
+        Pool::Mounted(mount) => Ok((pool::status_of(&mount)?, pool::call(&mount, &command, streams, follow)?)),
         Pool::Offline(store) => {
             let fs = Arc::new(Fs::open(store)?);
             let upkeep = Upkeep::new(fs.clone(), None, Box::new(drop));
-            let unused = upkeep
-                .status()
-                .unused
-                .into_iter()
-                .filter(|unused| named.iter().all(|path| crate::base::text::show(path) != unused.path));
-            unused.for_each(|unused| log::warn!("{} is not used: {}", unused.path, unused.reason));
+            let before = upkeep.status();
+            for unused in before.unused.iter().filter(|unused| named.iter().all(|path| show(path) != unused.path)) {
+                log::warn!("{} is not used: {}", unused.path, unused.reason);
+            }
             upkeep.forget_deleted_losses();
             let outcome = control::execute(&upkeep, command, streams, follow);
             let closed = fs.close();
-            outcome.and_then(|outcome| closed.map(|()| outcome))
+            outcome.and_then(|outcome| closed.map(|()| (before, outcome)))
         }
     }
 }
@@ -56,7 +53,7 @@ fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> R
 pub fn repair(arguments: &Repair) -> Result<Exit> {
     let onto = canonical_all(&arguments.onto);
     let action = Action::Repair { onto: words(&onto), method: arguments.method, force: arguments.force };
-    let Outcome::Repair(done) = run(action, &arguments.work, &onto, &arguments.remote)? else {
+    let (before, Outcome::Repair(done)) = run(action, &arguments.work, &onto, &arguments.remote)? else {
         return Err(unexpected_answer());
     };
     done.helper_errors.iter().for_each(|error| log::warn!("{error}"));
@@ -68,6 +65,8 @@ pub fn repair(arguments: &Repair) -> Result<Exit> {
         (0, repaired) => vec![format!("up to date again: {}", repaired.join(", "))],
         _ => done.lines(),
     };
+    let elsewhere = done.repaired.iter().filter(|path| before.disks.iter().all(|disk| disk.path != **path));
+    lines.extend(elsewhere.map(|path| format!("from now on, name {path} when you mount the pool")));
     if let Some(command) = done.next_command.as_ref().filter(|_| !done.missing.is_empty()) {
         lines.push(format!(
             "missing: {}. Put an empty disk there, or name another directory, and run:",
@@ -84,7 +83,7 @@ pub fn repair(arguments: &Repair) -> Result<Exit> {
 }
 
 pub fn scrub(arguments: &Scrub) -> Result<Exit> {
-    let Outcome::Scrub(done) = run(Action::Scrub, &arguments.work, &[], &arguments.remote)? else {
+    let (_, Outcome::Scrub(done)) = run(Action::Scrub, &arguments.work, &[], &arguments.remote)? else {
         return Err(unexpected_answer());
     };
     done.helper_errors.iter().for_each(|error| log::warn!("{error}"));
@@ -92,7 +91,9 @@ pub fn scrub(arguments: &Scrub) -> Result<Exit> {
 }
 
 fn reshape(action: Action, work: &LongWork, named: &[PathBuf], advice: Option<&str>) -> Result<Exit> {
-    let Outcome::Reshape(done) = run(action, work, named, &Remote::default())? else { return Err(unexpected_answer()) };
+    let (_, Outcome::Reshape(done)) = run(action, work, named, &Remote::default())? else {
+        return Err(unexpected_answer());
+    };
     let (moved, free, total) = (size(done.bytes_moved), size(done.free_bytes), size(done.total_bytes));
     let line = format!(
         "moved {moved} and converted {} chunks in {:.1} s; {free} of {total} is free",

@@ -12,8 +12,10 @@ mod plan;
 mod pool;
 mod remote;
 mod status;
+mod unmount;
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -22,7 +24,7 @@ use clap::Parser;
 use clap::error::ErrorKind;
 use log::LevelFilter;
 
-use self::arguments::{Arguments, MountHelper, Verb};
+use self::arguments::{Arguments, MountHelper, UnmountHelper, Verb};
 use crate::base::error::{Context, Error, Kind, Result};
 use crate::daemon::start_logging;
 
@@ -50,22 +52,28 @@ fn parse<T: Parser>(words: &[OsString]) -> Result<T> {
         let lines: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.starts_with("tip: to pass")).collect();
         let verb =
             words.get(1).and_then(|word| word.to_str()).filter(|word| <Verb as clap::Subcommand>::has_subcommand(word));
-        let cause = lines.join(" ").replacen("error: ", "", 1).replace(" tip:", ";");
+        let cause = lines.join(" ").replacen("error: ", "", 1).replace(" tip:", ";").replace(">...", ">");
         Error::usage(format!("{cause}. See mendfs {}--help", verb.map(|verb| format!("{verb} ")).unwrap_or_default()))
     })
 }
 
+fn is_called(words: &[OsString], prefix: &[u8]) -> bool {
+    words.first().and_then(|word| Path::new(word).file_name()).is_some_and(|name| name.as_bytes().starts_with(prefix))
+}
+
 /// mount(8) runs `mount.fuse.mendfs SOURCE MOUNTPOINT -o ...`, or without that link `mendfs` with the same words.
 fn is_mount_helper(words: &[OsString]) -> bool {
-    let is_named_so =
-        |word: &OsString| Path::new(word).file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount."));
-    words.first().is_some_and(is_named_so)
+    is_called(words, b"mount.")
         || matches!(words, [_, source, _, flag, _] if source.as_bytes().starts_with(b"/") && flag == "-o")
 }
 
 fn dispatch(words: &[OsString]) -> Result<Exit> {
     if is_mount_helper(words) {
         return mount::from_fstab(parse::<MountHelper>(words)?);
+    } else if is_called(words, b"umount.") {
+        return unmount::unmount(&parse::<UnmountHelper>(words)?);
+    } else if words.get(1).is_some_and(|verb| verb == "umount" || verb == "unmount") {
+        return Err(Error::usage("a pool is unmounted like any filesystem. Run: umount MOUNTPOINT"));
     }
     match parse::<Arguments>(words)?.verb {
         Verb::Init(arguments) => init::init(&arguments),
@@ -79,6 +87,9 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
         Verb::Extract(arguments) => extract::extract(&arguments),
         Verb::Plan(arguments) => plan::plan(&arguments),
         Verb::Manuals { directory } => manuals::write(&directory).map(|()| Exit::Done),
+        Verb::Helper(_) if std::io::stdin().is_terminal() => {
+            Err(Error::usage("a helper is started by repair or scrub, over ssh with no terminal. See their --helper"))
+        }
         Verb::Helper(arguments) => {
             let output = std::fs::File::from(rustix::io::dup(std::io::stdout()).context("cannot use stdout")?);
             crate::helper::serve(std::io::stdin(), output, &arguments.restrict_to)

@@ -20,14 +20,19 @@ use crate::fs::Fs;
 use crate::store::Strictness;
 use crate::upkeep::check_empty;
 
+fn not_a_mountpoint(path: &Path) -> Error {
+    Error::usage(format!(
+        "{} is a disk of a pool, not a mountpoint. The order is: mendfs mount DIR... MOUNTPOINT",
+        show(path)
+    ))
+}
+
 fn check_places(directories: &[PathBuf], mountpoint: &Path, options: &Options) -> Result<()> {
     let own = show(mountpoint);
     let mut entries = std::fs::read_dir(mountpoint)
         .map_err(|cause| Error::failed(format!("cannot mount on {own}: {cause}. Name an empty directory last")))?;
     if entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() == "label.0")) {
-        return Err(Error::usage(format!(
-            "{own} is a disk of a pool, not a mountpoint. The order is: mendfs mount DIR... MOUNTPOINT"
-        )));
+        return Err(not_a_mountpoint(mountpoint));
     }
     for directory in directories.iter().chain(&options.spare) {
         if mountpoint.starts_with(directory) {
@@ -129,6 +134,10 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
         .map_or_else(|| pool::open(&directories, settings, Strictness::Whole), |mount| Ok(Pool::Mounted(mount)))?
     {
         Pool::Mounted(mount) => Err(already(&mount.mountpoint)),
+        // The last directory was taken for the mountpoint, and is that of a disk that did not come up.
+        Pool::Offline(store) if store.config().members().any(|(_, member)| member.path() == mountpoint) => {
+            store.close().and(Err(not_a_mountpoint(&mountpoint)))
+        }
         Pool::Offline(store) => {
             log::set_max_level(log::LevelFilter::Info);
             daemon::serve(Fs::open(store)?, &mountpoint, &options).map(|()| Exit::Done)

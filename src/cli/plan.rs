@@ -78,7 +78,7 @@ fn advice(rows: &[Row], data: usize) -> String {
         (_, Some(transfer)) if transfer.shards_read < data as f64 => {
             "choose diagonal for small writes or for disks on other hosts, and transfer if the disks are local and repair should read least"
         }
-        (Some(diagonal), _) if diagonal.shards_sent < data as f64 => "choose diagonal: it has the cheapest small writes, and sends less to disks on other hosts",
+        (Some(diagonal), _) if diagonal.shards_sent < data as f64 => "choose diagonal: it has the cheapest small writes, and repair sends less between hosts",
         _ => "choose diagonal: at this geometry no code makes repair cheaper",
     }
     .to_owned()
@@ -107,7 +107,7 @@ fn print(comparison: &Comparison) {
     }
     rows.push(["cut-set bound", "", "", "", &amount(comparison.cut_set_shards_sent)].map(String::from).to_vec());
     table(&rows, 1).into_iter().for_each(say);
-    say("");
+    say("\nl is the number of elements in a codeword on each disk; figures in brackets are in whole disks");
     comparison.codes.iter().filter_map(|row| row.unavailable.as_ref()).for_each(say);
     say(&comparison.advice);
 }

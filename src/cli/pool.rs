@@ -2,16 +2,17 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::base::error::{Errno, Error, Result};
+use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::show;
-use crate::control::{self, Action, Mount, Outcome};
+use crate::control::{self, Action, Command, Mount, Outcome};
 use crate::disk::{Directory, Settings};
 use crate::store::{Store, Strictness};
-use crate::upkeep::same_directory;
+use crate::upkeep::{Progress, Status, same_directory};
 
 /// How long to wait for a daemon that was unmounted and is making its last commit.
 const LOCK_WAIT: Duration = Duration::from_secs(60);
@@ -35,25 +36,27 @@ pub fn canonical(path: &Path) -> PathBuf {
     })
 }
 
-/// A single word that names nothing is read as in fstab: globs, with colons between them.
-fn expand(paths: &[PathBuf]) -> Vec<PathBuf> {
-    let [word] = paths else { return paths.to_vec() };
-    if control::mounts().iter().any(|mount| mount.mountpoint == canonical(word)) || word.symlink_metadata().is_ok() {
-        return paths.to_vec();
+fn names_something(word: &Path) -> bool {
+    control::mounts().iter().any(|mount| mount.mountpoint == canonical(word)) || word.symlink_metadata().is_ok()
+}
+
+/// A word that names nothing is read as a glob, as neither fstab nor a unit has a shell.
+fn matches(word: &Path) -> Vec<PathBuf> {
+    let pattern = word.to_str().filter(|text| text.contains(['*', '?', '[']) && !names_something(word));
+    let found = pattern.and_then(|pattern| glob::glob(pattern).ok()).into_iter().flatten().flatten();
+    let found: Vec<PathBuf> = found.take(PATHS_MAX + 1).collect();
+    if found.is_empty() { vec![word.into()] } else { found }
+}
+
+/// Expands globs, and a single word that is a list with colons.
+pub fn expand(paths: &[PathBuf]) -> Vec<PathBuf> {
+    match paths {
+        [word] if !names_something(word) => {
+            let parts = word.as_os_str().as_bytes().split(|byte| *byte == b':').filter(|part| !part.is_empty());
+            parts.flat_map(|part| matches(OsStr::from_bytes(part).as_ref())).collect()
+        }
+        _ => paths.iter().flat_map(|word| matches(word)).collect(),
     }
-    let matches = |pattern: &OsStr| -> Vec<PathBuf> {
-        let found = pattern.to_str().and_then(|pattern| glob::glob(pattern).ok()).into_iter().flatten().flatten();
-        Some(found.take(PATHS_MAX + 1).collect::<Vec<_>>())
-            .filter(|found| !found.is_empty())
-            .unwrap_or_else(|| vec![pattern.into()])
-    };
-    word.as_os_str()
-        .as_bytes()
-        .split(|byte| *byte == b':')
-        .filter(|part| !part.is_empty())
-        .map(OsStr::from_bytes)
-        .flat_map(matches)
-        .collect()
 }
 
 /// The directories that `paths` name, each once.
@@ -103,26 +106,57 @@ pub fn open(directories: &[PathBuf], settings: Settings, strictness: Strictness)
     }
 }
 
+/// The mounted pool in which `path` lies.
+fn mount_around(path: &Path) -> Option<Mount> {
+    let mounts = control::mounts();
+    path.ancestors().find_map(|place| mounts.iter().find(|mount| mount.mountpoint == place)).cloned()
+}
+
 /// The pool that `paths` name. `also` are further directories that may hold its disks.
 pub fn find(paths: &[PathBuf], also: &[PathBuf], settings: Settings, strictness: Strictness) -> Result<Pool> {
     let mut directories = directories(paths)?;
     if let [path] = &directories[..]
-        && let Some(mount) = control::mounts().into_iter().find(|mount| mount.mountpoint == *path)
+        && let Some(mount) = mount_around(path)
     {
         return Ok(Pool::Mounted(mount));
     }
     let further: Vec<PathBuf> = also.iter().filter(|path| !directories.contains(path)).cloned().collect();
     directories.extend(further);
-    open(&directories, settings, strictness)
+    open(&directories, settings, strictness).map_err(|error| {
+        match control::mounts().iter().find(|mount| directories.contains(&mount.mountpoint)) {
+            Some(mount) if error.kind == Kind::Unavailable => Error::usage(format!(
+                "{} is a pool's mountpoint. Name it alone and last, and a new disk after --onto or --disk",
+                show(&mount.mountpoint)
+            )),
+            _ => error,
+        }
+    })
 }
 
-pub fn explain_call(mount: &Mount, error: Error) -> Error {
-    match error.is(Errno::CONNREFUSED) {
+/// Has the daemon of a mounted pool carry out a command.
+pub fn call(
+    mount: &Mount,
+    command: &Command,
+    streams: Vec<UnixStream>,
+    follow: &mut dyn FnMut(Progress) -> bool,
+) -> Result<Outcome> {
+    // A new mount is in the kernel's table before its socket is there, but answers only afterwards.
+    if control::daemon_pid(mount).is_none() {
+        let _ = rustix::fs::statvfs(&mount.mountpoint);
+    }
+    control::call(mount, command, streams, follow).map_err(|error| match error.is(Errno::CONNREFUSED) {
         true => Error::unavailable(format!(
             "the daemon of {} is not running. Mount the pool again",
             show(&mount.mountpoint)
         )),
         false => error,
+    })
+}
+
+pub fn status_of(mount: &Mount) -> Result<Status> {
+    match call(mount, &Action::Status.into(), Vec::new(), &mut |_| true)? {
+        Outcome::Status(status) => Ok(*status),
+        _ => Err(unexpected_answer()),
     }
 }
 

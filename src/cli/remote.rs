@@ -7,6 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -35,8 +36,8 @@ impl Drop for Processes {
     }
 }
 
-/// Splits `DIR=[USER@]HOST:PATH`, where HOST may be an IPv6 address in brackets.
-fn split(word: &[u8]) -> Option<(&OsStr, String, &OsStr)> {
+/// Splits `DIR=[USER@]HOST:PATH`, where HOST may be an IPv6 address in brackets and DIR may hold `=`.
+fn split(word: &[u8], is_directory: fn(&Path) -> bool) -> Option<(&OsStr, String, &OsStr)> {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-@%:".contains(byte);
     let after_equals = |equals: usize| {
         let rest = &word[equals + 1..];
@@ -49,13 +50,20 @@ fn split(word: &[u8]) -> Option<(&OsStr, String, &OsStr)> {
             (OsStr::from_bytes(&word[..equals]), String::from_utf8(host).ok()?, OsStr::from_bytes(&rest[colon + 1..]));
         (is_host && !parts.0.is_empty() && !parts.2.is_empty()).then_some(parts)
     };
-    (0..word.len()).filter(|index| word[*index] == b'=').find_map(after_equals)
+    let mut signs = (0..word.len()).filter(|index| word[*index] == b'=');
+    let after_directory = signs.clone().rfind(|index| is_directory(OsStr::from_bytes(&word[..*index]).as_ref()));
+    after_directory.or(signs.next()).and_then(after_equals)
 }
 
 pub fn parse(remote: &Remote) -> Result<Vec<(Link, Command)>> {
     let rsh = shell_words::split(remote.rsh.as_deref().unwrap_or("ssh")).unwrap_or_default();
     let (program, flags) =
         rsh.split_first().ok_or_else(|| Error::usage("--rsh is not a command. Write it like --rsh 'ssh -p 2222'"))?;
+    let remote_path = remote.remote_path.as_deref().unwrap_or("mendfs".as_ref());
+    // ssh looks for options after the host's name too.
+    if remote_path.as_bytes().starts_with(b"-") {
+        return Err(Error::usage("--remote-path is not a program. Write it like --remote-path /usr/local/bin/mendfs"));
+    }
     let mut helpers: Vec<(Link, Command)> = Vec::new();
     for word in &remote.helper {
         let wrong = || {
@@ -64,17 +72,13 @@ pub fn parse(remote: &Remote) -> Result<Vec<(Link, Command)>> {
                 show(word)
             ))
         };
-        let (directory, host, path) = split(word.as_bytes()).ok_or_else(wrong)?;
+        let (directory, host, path) = split(word.as_bytes(), Path::is_dir).ok_or_else(wrong)?;
         let directory: OsString = canonical(directory.as_ref()).into();
         if helpers.len() == DISKS_MAX || helpers.iter().any(|(link, _)| link.directory == directory) {
             return Err(Error::usage(format!("{} has more than one --helper. Give each disk one", show(&directory))));
         }
         let mut command = Command::new(program);
-        command
-            .args(flags)
-            .arg(&host)
-            .arg(shell_word(remote.remote_path.as_deref().unwrap_or("mendfs".as_ref())))
-            .arg("helper");
+        command.args(flags).arg(&host).arg(shell_word(remote_path)).arg("helper");
         helpers.push((Link { directory, host, path: path.into(), timeout_seconds: remote.helper_timeout }, command));
     }
     Ok(helpers)
@@ -100,9 +104,10 @@ mod tests {
     #[test]
     fn splits_helpers_and_refuses_hosts_that_look_like_options() {
         let parts = |word: &'static str| {
-            split(word.as_bytes()).map(|(dir, host, path)| (dir.to_str().unwrap(), host, path.to_str().unwrap()))
+            split(word.as_bytes(), |path| path == Path::new("/a=b:c"))
+                .map(|(dir, host, path)| (dir.to_str().unwrap(), host, path.to_str().unwrap()))
         };
-        assert_eq!(parts("/a=b c=me@nas:/x:y=z"), Some(("/a=b c", "me@nas".into(), "/x:y=z")));
+        assert_eq!(parts("/a=b:c=me@nas:/x:y=z"), Some(("/a=b:c", "me@nas".into(), "/x:y=z")));
         assert_eq!(parts("d=me@[::1]:/x]"), Some(("d", "me@::1".into(), "/x]")));
         for wrong in
             ["/a", "/a=nas", "=nas:/x", "/a=nas:", "/a=:/x", "/a=-v:/x", "/a=me@-v:/x", "/a=a b:/x", "/a=$(x):/y"]

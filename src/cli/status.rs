@@ -7,11 +7,10 @@ use indicatif::HumanDuration;
 use serde::Serialize;
 
 use super::output::{describe, say, say_json, table};
-use super::pool::{self, Pool, unexpected_answer};
+use super::pool::{self, Pool};
 use super::{Exit, arguments, metrics};
 use crate::base::error::Result;
 use crate::base::text::{counted, size};
-use crate::control::{self, Action, Outcome};
 use crate::disk::Settings;
 use crate::fs::{Fs, Time};
 use crate::store::Strictness;
@@ -23,8 +22,9 @@ pub fn word(state: impl Serialize) -> String {
 }
 
 fn paint(line: String, state: PoolState) -> String {
-    let is_wanted =
-        std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let is_wanted = std::io::stdout().is_terminal()
+        && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let colour = match state {
         PoolState::Healthy => 32,
         PoolState::Degraded => 33,
@@ -69,7 +69,9 @@ fn print(status: &Status) {
         .filter(|count| *count > 0)
         .map(|count| format!(", {count} chunks still to convert"));
     field("code", &format_args!("{} {}+{}{}", status.code, status.data, status.parity, converting.unwrap_or_default()));
-    field("space", &format_args!("{} free of {}", size(status.free_bytes), size(status.total_bytes)));
+    if status.state != PoolState::Unavailable {
+        field("space", &format_args!("{} free of {}", size(status.free_bytes), size(status.total_bytes)));
+    }
     if let Some(running) = &status.running {
         field("running", &format_args!("{}, {}", running.kind, describe(running)));
     }
@@ -95,11 +97,7 @@ fn print(status: &Status) {
 
 fn fetch(paths: &[std::path::PathBuf]) -> Result<Status> {
     match pool::find(paths, &[], Settings::new(false), Strictness::Salvage)? {
-        Pool::Mounted(mount) => match control::call(&mount, &Action::Status.into(), Vec::new(), &mut |_| true) {
-            Ok(Outcome::Status(status)) => Ok(*status),
-            Ok(_) => Err(unexpected_answer()),
-            Err(error) => Err(pool::explain_call(&mount, error)),
-        },
+        Pool::Mounted(mount) => pool::status_of(&mount),
         Pool::Offline(store) => {
             let opened = Fs::open(store.clone());
             let upkeep = opened.map(|fs| Upkeep::new(fs.into(), None, Box::new(drop)));

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use self::mounts::{Mount, mounts};
 #[cfg(fuzzing)]
 pub use self::socket::{Answer, read_message};
-pub use self::socket::{Server, call};
+pub use self::socket::{Server, call, daemon_pid};
 use crate::base::error::{Error, Result};
 use crate::base::text::show;
 use crate::helper::{Link, Remotes};
@@ -70,6 +70,13 @@ pub enum Outcome {
     Reshape(ReshapeReport),
 }
 
+/// Makes the directories of missing disks anew, if `onto` names them and they were deleted.
+fn recreate<'a>(upkeep: &Upkeep, onto: &'a [OsString]) -> Vec<&'a Path> {
+    let missing = upkeep.store().missing_members(&upkeep.store().config());
+    let is_of_missing_disk = |path: &&Path| missing.iter().any(|(_, member)| member.path() == *path);
+    onto.iter().map(Path::new).filter(is_of_missing_disk).filter(|path| std::fs::create_dir(path).is_ok()).collect()
+}
+
 fn work(upkeep: &Upkeep, job: &Job, action: &Action, remotes: &Remotes) -> Result<Outcome> {
     let store = upkeep.store();
     store.probe_disks();
@@ -83,7 +90,10 @@ fn work(upkeep: &Upkeep, job: &Job, action: &Action, remotes: &Remotes) -> Resul
     match action {
         Action::Repair { onto, method, force } => {
             upkeep.readmit_all();
-            targets(onto, *force)?.into_iter().try_for_each(|site| upkeep.replace(site))?;
+            let made = recreate(upkeep, onto);
+            targets(onto, *force)
+                .and_then(|sites| sites.into_iter().try_for_each(|site| upkeep.replace(site)))
+                .inspect_err(|_| made.iter().for_each(|path| drop(std::fs::remove_dir(path))))?;
             let report = upkeep.repair(job, *method, remotes)?;
             Ok(Outcome::Repair(RepairReport { helper_errors: remotes.errors(), ..report }))
         }

@@ -157,6 +157,17 @@ fn send(stream: &UnixStream, command: &Command, streams: &[UnixStream]) -> io::R
     write_message(stream, command)
 }
 
+fn connect(mount: &Mount) -> Option<UnixStream> {
+    let connect = |folder: &PathBuf| {
+        UnixStream::connect(socket_in(folder, mount)).ok().filter(|stream| peer_uid(stream).ok() == Some(mount.uid))
+    };
+    folders(mount.uid).iter().find_map(connect)
+}
+
+pub fn daemon_pid(mount: &Mount) -> Option<u32> {
+    Some(net::sockopt::socket_peercred(connect(mount)?).ok()?.pid.as_raw_pid().cast_unsigned())
+}
+
 /// Has the daemon of `mount` carry out a command. `ECONNREFUSED` means that there is no daemon.
 pub fn call(
     mount: &Mount,
@@ -168,10 +179,7 @@ pub fn call(
     if ![0, mount.uid].contains(&rustix::process::geteuid().as_raw()) {
         return Err(Error::failed(format!("only root and the user who mounted {mountpoint} may control it. Use sudo")));
     }
-    let connect = |folder: &PathBuf| {
-        UnixStream::connect(socket_in(folder, mount)).ok().filter(|stream| peer_uid(stream).ok() == Some(mount.uid))
-    };
-    let stream = folders(mount.uid).iter().find_map(connect).ok_or(Errno::CONNREFUSED)?;
+    let stream = connect(mount).ok_or(Errno::CONNREFUSED)?;
     let lost = format!("lost touch with the daemon of {mountpoint}");
     stream.set_read_timeout(Some(TIMEOUT)).and_then(|()| send(&stream, command, &streams)).context(&lost)?;
     drop(streams);

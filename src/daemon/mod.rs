@@ -65,6 +65,9 @@ fn explain_mount_failure(mountpoint: &Path, options: &Options, cause: &std::io::
         Ok(_) if options.access != fuser::SessionACL::Owner && cause.contains("allow_") => {
             "Add the line user_allow_other to /etc/fuse.conf"
         }
+        Ok(_) if cause.contains("Operation not permitted") => {
+            "Make fusermount3 setuid root, or in a container allow mounts (CAP_SYS_ADMIN)"
+        }
         Ok(_) => "Use a mountpoint that you own, or mount as root",
     };
     Error::failed(format!("cannot mount on {}: {cause}. {advice}", show(mountpoint)))

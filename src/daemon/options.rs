@@ -13,8 +13,13 @@ use crate::disk::Settings;
 
 const SPARE_WAIT_DEFAULT: Duration = Duration::from_secs(600);
 /// For mount(8) and systemd, or what mendfs does anyway.
-const IGNORED: [&str; 21] = [
+const IGNORED: [&str; 26] = [
     "",
+    "iversion",
+    "noiversion",
+    "nomand",
+    "silent",
+    "nonempty",
     "defaults",
     "auto",
     "noauto",
@@ -99,6 +104,11 @@ impl Options {
             ("sync" | "async", None) => self.sync = name == "sync",
             ("allow_other", None) => self.access = SessionACL::All,
             ("allow_root", None) => self.access = SessionACL::RootAndOwner,
+            ("fsname" | "on_event" | "spare" | "spare_wait" | "disk_timeout", _)
+                if value.is_none_or(OsStr::is_empty) =>
+            {
+                return Err(Error::usage(format!("the mount option {name} needs a value. Write it like {name}=...")));
+            }
             ("fsname", Some(value)) => self.source = Some(value.to_string_lossy().into_owned()),
             ("on_event", Some(value)) => self.on_event = Some(value.into()),
             ("spare", Some(value)) => self.spare = Some(value.into()),
@@ -148,7 +158,7 @@ mod tests {
 
     #[test]
     fn names_the_option_that_is_wrong() {
-        for wrong in ["alow_other", "ro=1", "spare", "disk_timeout=0", "spare_wait=soon"] {
+        for wrong in ["alow_other", "ro=1", "spare", "spare=", "disk_timeout=0", "spare_wait=soon"] {
             assert!(parse(wrong).unwrap_err().to_string().contains(wrong));
         }
     }

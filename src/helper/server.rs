@@ -38,9 +38,12 @@ fn send(output: &mut impl Write, reply: &Reply) -> io::Result<()> {
 
 /// Returns when the input ends. With `allowed` empty, any directory may be asked for.
 pub fn serve(mut input: impl Read + Send + 'static, mut output: impl Write, allowed: &[PathBuf]) -> io::Result<()> {
-    let disk = receive::<Hello>(&mut input)
-        .map_err(|cause| format!("the helper cannot follow its caller: {cause}"))
-        .and_then(|hello| open(&hello, allowed));
+    let disk = match receive::<Hello>(&mut input) {
+        Ok(hello) => open(&hello, allowed),
+        // The caller has found that it needs no helper.
+        Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
+        Err(cause) => Err(format!("the helper cannot follow its caller: {cause}")),
+    };
     let verdict: Verdict = disk.as_ref().map(drop).map_err(String::clone);
     output.write_all(&MESSAGE.seal(&verdict))?;
     output.flush()?;

@@ -11,6 +11,8 @@ use crate::code::{Family, Spec};
 use crate::disk::FORMAT_VERSION;
 use crate::store::{Member, Slot, Store};
 
+const UNNAMED: &str = "it is not among the directories named";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PoolState {
@@ -86,11 +88,7 @@ fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
         _ => DiskState::Missing,
     };
     let stray = || store.strays().into_iter().find(|stray| stray.path == member.path()).map(|stray| stray.reason);
-    let reason = || {
-        disk.and_then(|disk| disk.failure())
-            .or_else(stray)
-            .unwrap_or_else(|| "it is not among the directories named".to_owned())
-    };
+    let reason = || disk.and_then(|disk| disk.failure()).or_else(stray).unwrap_or_else(|| UNNAMED.to_owned());
     DiskStatus {
         slot,
         path: show(member.path()),
@@ -111,7 +109,14 @@ fn next_command(store: &Store, status: &Status, mountpoint: Option<&Path>) -> Op
     let missing = store.missing_members(&config);
     let mut draining = config.members().filter(|(_, member)| member.draining);
     let verb = if status.state == PoolState::Unavailable {
-        return mountpoint.is_none().then(|| format!("mendfs extract --to NEW_DIR {}", directories()));
+        return mountpoint.is_none().then(|| {
+            match status.missing().any(|disk| disk.reason.as_deref() == Some(UNNAMED)) {
+                true => config.members().fold("mendfs status".to_owned(), |command, (_, member)| {
+                    format!("{command} {}", shell_word(member.path()))
+                }),
+                false => format!("mendfs extract --to NEW_DIR {}", directories()),
+            }
+        });
     } else if let Some((_, member)) = draining.next().filter(|_| status.running.is_none()) {
         format!("remove --disk {}", shell_word(member.path()))
     } else if missing.iter().any(|(_, member)| !member.draining) {
