@@ -1,0 +1,85 @@
+//! Runs the commands of docs/operating.md, with a scratch folder for the root directory.
+
+use super::{PROJECT, write_program};
+use crate::harness::{MENDFS, Scratch, assert_same_tree, make_tree, wait_until};
+
+const GUIDE: &str = include_str!("../../../docs/operating.md");
+/// With no systemd running, units are enabled and not started. A degraded status is no failure.
+const PRELUDE: &str = r#"
+export LIBMOUNT_FSTAB=$PWD/etc/fstab PATH=$PWD/bin:$PATH
+systemctl() { [[ $1 == enable && $2 == --now ]] && command systemctl --root "$PWD" enable "$3"; }
+mendfs() { command mendfs "$@" || [[ $? == 3 && $1 == status ]]; }
+"#;
+
+/// The fenced blocks of one language.
+fn blocks<'a>(text: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+    text.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
+}
+
+fn make_machine() -> std::sync::Arc<Scratch> {
+    let scratch = Scratch::new();
+    for disk in ["disk1", "disk2", "disk3", "disk4", "disk5", "disk6", "spare"] {
+        scratch.tmpfs(&format!("mnt/{disk}"), "64m");
+    }
+    make_tree(&scratch.path("home/photos"), 1 << 20);
+    write_program(&scratch, "bin/mail", r#"cat >> "$(dirname "$0")/sent""#);
+    scratch
+        .sh(&format!(
+            "ln -s '{MENDFS}' bin/mendfs
+            mkdir -p etc var/lib/prometheus/node-exporter
+            install -D -t usr/share/mendfs '{PROJECT}'/systemd/{{mail-event,pool.conf}}
+            install -D -m 644 -t usr/lib/systemd/system '{PROJECT}'/systemd/mendfs*"
+        ))
+        .ok();
+    scratch
+}
+
+#[test]
+fn its_commands_lead_from_set_up_through_a_dead_disk_to_a_rescue() {
+    let scratch = make_machine();
+    let root = scratch.path("").display().to_string();
+    let run = |block: &str| {
+        let tops = ["mnt/", "srv/", "etc/", "home/", "var/", "usr/"];
+        let moved =
+            tops.iter().fold(block.to_owned(), |block, top| block.replace(&format!("/{top}"), &format!("\0{top}")));
+        // With no helper of its own installed, mount(8) has mount.fuse run the program that the type names.
+        let moved = moved.replace(" fuse.mendfs ", " fuse./proc/self/cwd/bin/mendfs ");
+        scratch.sh(&format!("{PRELUDE}{}", moved.replace('\0', &root))).ok().stdout.clone()
+    };
+    let mut output = String::new();
+    for section in GUIDE.split("\n## ") {
+        if section.starts_with("A disk died") {
+            wait_until("the scrub's mail is sent", || scratch.path("bin/sent").exists());
+            scratch.sh("umount -l mnt/disk3").ok();
+            wait_until("the disk is missed", || scratch.sh("mendfs status srv/pool").code == Some(3));
+            scratch.tmpfs("mnt/disk3", "64m");
+        } else if section.starts_with("Grow") {
+            scratch.tmpfs("mnt/disk7", "64m");
+        }
+        output.extend(blocks(section, "sh").map(run));
+    }
+    for text in ["fuse.mendfs", "degraded; can lose 1 more disk", "per byte rebuilt", "no longer part of the pool"] {
+        assert!(output.contains(text), "no {text:?} in {output}");
+    }
+    assert_same_tree(&scratch.path("home/photos"), &scratch.path("mnt/rescue/photos"));
+    scratch
+        .sh("grep -q mendfs_pool_state var/lib/prometheus/node-exporter/mendfs.prom; grep 'disk3 is out of use' bin/sent
+            test -L etc/systemd/system/multi-user.target.wants/mendfs@srv-pool.service
+            test -L etc/systemd/system/timers.target.wants/mendfs-scrub@srv-pool.timer")
+        .ok();
+}
+
+#[test]
+fn its_fstab_lines_order_the_pool_after_a_disk_without_requiring_it() {
+    let scratch = Scratch::new();
+    let disk = blocks(GUIDE, "fstab").next().unwrap();
+    let pool = GUIDE.split('\'').find(|text| text.contains(" fuse.mendfs ")).unwrap();
+    std::fs::write(scratch.path("fstab"), format!("{disk}{pool}\n")).unwrap();
+    scratch
+        .sh("SYSTEMD_FSTAB=$PWD/fstab /lib/systemd/system-generators/systemd-fstab-generator $PWD $PWD $PWD
+            grep -x Before=srv-pool.mount mnt-disk1.mount
+            grep -x Type=fuse.mendfs srv-pool.mount
+            test -L local-fs.target.wants/mnt-disk1.mount -a -L local-fs.target.wants/srv-pool.mount")
+        .ok();
+    scratch.sh("grep ^Requires srv-pool.mount").exits(1);
+}
