@@ -19,32 +19,23 @@ use fuser::{
 };
 
 use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
+use super::crew::Crew;
+use super::crew::Length::{Brief, Long, Part};
 use super::mapped::Mapped;
 use crate::base::buffer::Buffer;
 use crate::base::error::{self, Result};
 use crate::code::BLOCK_BYTES;
 use crate::fs::{Allocation, Attributes, Entry, Fs, Ino, Inode, NAME_BYTES_MAX, NewInode, Rename, XattrCondition};
 
-const WANTED: [InitFlags; 9] = [
-    InitFlags::FUSE_EXPORT_SUPPORT,
-    InitFlags::FUSE_DONT_MASK,
-    InitFlags::FUSE_POSIX_ACL,
-    InitFlags::FUSE_DO_READDIRPLUS,
-    InitFlags::FUSE_READDIRPLUS_AUTO,
-    InitFlags::FUSE_PARALLEL_DIROPS,
-    InitFlags::FUSE_CACHE_SYMLINKS,
-    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-    InitFlags::FUSE_ASYNC_DIO,
-];
-const REQUEST_BYTES_MAX: u32 = 1 << 20;
-/// Readahead and writeback may take this many threads.
-const BACKGROUND_REQUESTS_MAX: u16 = 10;
+/// From this size on, a write codes its rows outside the lock while others go on.
+const LONG_WRITE_BYTES: usize = 64 << 10;
 /// One `copy_file_range` does no more, so that it can be interrupted.
 const COPY_BYTES_MAX: u64 = 64 << 20;
 
 pub struct Adapter {
     fs: Arc<Fs>,
     mapped: Mapped,
+    crew: Arc<Crew>,
     capabilities: InitFlags,
 }
 
@@ -67,7 +58,7 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, mapped: Mapped) -> Self {
-        Self { fs, mapped, capabilities: InitFlags::empty() }
+        Self { fs, mapped, crew: Arc::default(), capabilities: InitFlags::empty() }
     }
 
     fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
@@ -100,17 +91,12 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.capabilities = config.capabilities();
-        // One at a time, since a set is refused whole if the kernel lacks any of it.
-        for capability in WANTED {
-            let _ = config.add_capabilities(capability);
-        }
-        let _ = config.set_max_write(REQUEST_BYTES_MAX);
-        let _ = config.set_max_background(BACKGROUND_REQUESTS_MAX);
-        let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS_MAX);
+        super::negotiate(config);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _duty = self.crew.begin(Brief);
         match self.fs.lookup(parent.0, name.as_bytes()) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.is(error::Errno::NOENT) => reply_entry(reply, Ok(Inode::default())),
@@ -119,14 +105,17 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
+        let _duty = self.crew.begin(Part);
         self.fs.forget(ino.0, times);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _duty = self.crew.begin(Brief);
         reply_attributes(reply, self.fs.inode(ino.0));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let _duty = self.crew.begin(Brief);
         match self.fs.inode(ino.0) {
             Ok(inode) => {
                 reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(inode.born.into()), ..attributes(&inode).into() })
@@ -154,6 +143,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _duty = self.crew.begin(Brief);
         let new = Attributes {
             mode,
             uid,
@@ -171,6 +161,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _duty = self.crew.begin(Brief);
         match self.fs.read_link(ino.0) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -188,6 +179,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _duty = self.crew.begin(Brief);
         reply_entry(
             reply,
             self.fs.make(parent.0, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) }),
@@ -204,6 +196,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _duty = self.crew.begin(Brief);
         reply_entry(
             reply,
             self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode, umask, owner)),
@@ -211,6 +204,7 @@ impl Filesystem for Adapter {
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let _duty = self.crew.begin(Brief);
         let new = NewInode { target: target.as_os_str().as_bytes(), ..new_inode(libc::S_IFLNK | 0o777, 0, owner) };
         reply_entry(reply, self.fs.make(parent.0, Some(name.as_bytes()), new));
     }
@@ -227,6 +221,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _duty = self.crew.begin(Brief);
         reply_created(
             reply,
             self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode, umask, owner)),
@@ -244,18 +239,22 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _duty = self.crew.begin(Brief);
         reply_created(reply, self.fs.make(parent.0, None, new_inode(libc::S_IFREG | mode, umask, owner)));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _duty = self.crew.begin(Brief);
         reply_entry(reply, self.fs.link(ino.0, parent.0, name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _duty = self.crew.begin(Brief);
         reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _duty = self.crew.begin(Brief);
         reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
     }
 
@@ -270,6 +269,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _duty = self.crew.begin(Brief);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -298,6 +298,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _duty = self.crew.begin(Long);
         let mut bytes = Buffer::dirty(size as usize);
         match self.fs.read(ino.0, offset, &mut bytes) {
             Ok(count) => reply.data(&bytes[..count]),
@@ -317,6 +318,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _duty = self.crew.begin(if bytes.len() < LONG_WRITE_BYTES { Brief } else { Long });
         match self.fs.write(ino.0, offset, bytes, convert::writer(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)))
         {
             // The kernel takes any count as success for mapped pages.
@@ -341,6 +343,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+        let _duty = self.crew.begin(Brief);
         let add = |entry: &Entry| {
             Ok(!reply.add(
                 INodeNo(entry.ino),
@@ -356,6 +359,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
+        let _duty = self.crew.begin(Brief);
         let add = |entry: &Entry| {
             let name = OsStr::from_bytes(&entry.name);
             self.fs.offer(entry, |inode| {
@@ -376,6 +380,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _duty = self.crew.begin(Brief);
         let (space, block) = (self.fs.space(), BLOCK_BYTES as u64);
         let (total, free) = (space.total_bytes, space.free_bytes);
         // Inodes are not set aside, and zeros are how `df -i` is told so.
@@ -401,6 +406,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _duty = self.crew.begin(Brief);
         let condition = match flags {
             0 => XattrCondition::Either,
             libc::XATTR_CREATE => XattrCondition::Create,
@@ -416,10 +422,12 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _duty = self.crew.begin(Brief);
         reply_xattr(reply, room, self.fs.xattr(ino.0, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _duty = self.crew.begin(Brief);
         let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
@@ -428,6 +436,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _duty = self.crew.begin(Brief);
         reply_empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
     }
 
@@ -441,6 +450,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _duty = self.crew.begin(Long);
         let (clear, reserve) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
             libc::FALLOC_FL_PUNCH_HOLE => (true, false),
@@ -468,6 +478,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _duty = self.crew.begin(Long);
         match self.fs.copy((from.0, from_offset), (to.0, to_offset), length.min(COPY_BYTES_MAX)) {
             Ok(count) => reply.written(count as u32),
             Err(error) => reply.error(errno(error)),

@@ -2,18 +2,33 @@
 
 mod adapter;
 mod convert;
+mod crew;
 mod mapped;
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use fuser::{Config, MountOption, Session, SessionACL};
+use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use crate::fs::Fs;
 
 /// Reads and writes block their thread, and the rest should not wait for them.
 const THREADS: usize = 16;
+const WANTED: [InitFlags; 9] = [
+    InitFlags::FUSE_EXPORT_SUPPORT,
+    InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_POSIX_ACL,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_READDIRPLUS_AUTO,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_ASYNC_DIO,
+];
+const REQUEST_BYTES_MAX: u32 = 1 << 20;
+/// Readahead and writeback may take this many threads.
+const BACKGROUND_REQUESTS_MAX: u16 = 10;
 
 pub struct Options {
     /// What `df` and `findmnt` show as the source.
@@ -23,6 +38,16 @@ pub struct Options {
 }
 
 pub struct Mounted(Session<adapter::Adapter>);
+
+fn negotiate(config: &mut KernelConfig) {
+    // One at a time, since a set is refused whole if the kernel lacks any of it.
+    for capability in WANTED {
+        let _ = config.add_capabilities(capability);
+    }
+    let _ = config.set_max_write(REQUEST_BYTES_MAX);
+    let _ = config.set_max_background(BACKGROUND_REQUESTS_MAX);
+    let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS_MAX);
+}
 
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mounted> {
     let mut config = Config::default();
