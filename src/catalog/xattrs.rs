@@ -1,6 +1,6 @@
 //! Extended attributes, ACLs among them.
 
-use super::{Catalog, Ino};
+use super::{Catalog, Ino, number};
 use crate::base::error::Result;
 
 impl Catalog {
@@ -10,6 +10,17 @@ impl Catalog {
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         self.all("SELECT name FROM xattr WHERE ino = ?1 ORDER BY name", [ino.cast_signed()], |row| row.get(0))
+    }
+
+    pub fn has_xattr(&self, ino: Ino, name: &[u8]) -> Result<bool> {
+        let sql = "SELECT 1 FROM xattr WHERE ino = ?1 AND name = ?2";
+        Ok(self.one(sql, (ino.cast_signed(), name), |_| Ok(()))?.is_some())
+    }
+
+    /// The length of all the inode's names, each with a NUL after it.
+    pub fn xattr_list_bytes(&self, ino: Ino) -> Result<u64> {
+        let sql = "SELECT coalesce(sum(length(name) + 1), 0) FROM xattr WHERE ino = ?1";
+        Ok(self.one(sql, [ino.cast_signed()], |row| number(row, 0))?.unwrap_or(0))
     }
 
     pub fn put_xattr(&self, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {

@@ -48,12 +48,12 @@ impl Fs {
         }
         let acl = (name == ACCESS || name == DEFAULT).then(|| Acl::parse(value.to_vec())).transpose()?;
         self.change(|change| {
-            let (mut inode, names) = (existing(change.catalog, ino)?, change.catalog.xattr_names(ino)?);
-            let list_bytes: usize = names.iter().map(|name| name.len() + 1).sum();
-            match (names.iter().any(|found| found == name), condition) {
+            let (catalog, room) = (change.catalog, XATTR_BYTES_MAX.saturating_sub(name.len() + 1) as u64);
+            let mut inode = existing(catalog, ino)?;
+            match (catalog.has_xattr(ino, name)?, condition) {
                 (true, XattrCondition::Create) => return Err(Errno::EXIST.into()),
                 (false, XattrCondition::Replace) => return Err(Errno::NODATA.into()),
-                (false, _) if list_bytes + name.len() >= XATTR_BYTES_MAX => return Err(Errno::NOSPC.into()),
+                (false, _) if catalog.xattr_list_bytes(ino)? > room => return Err(Errno::NOSPC.into()),
                 _ => change.store.check_root_file_room(value.len() as u64)?,
             }
             let access = acl.as_ref().filter(|_| name == ACCESS);
