@@ -7,6 +7,7 @@ has not cached, and checks every listing. It fails on a wrong answer or if the d
 
 import argparse
 import contextlib
+import multiprocessing
 import os
 import random
 import re
@@ -16,6 +17,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
@@ -24,6 +26,7 @@ MEMORY_MAX_MIB = 256
 CROWDED_SHARE = 5
 FOLDER_FILES = 1000
 SAMPLE_FILES = 2000
+CREATORS = 3
 
 Figures = dict[str, float]
 
@@ -92,12 +95,19 @@ class Pool:
     def unlink(self, index: int) -> None:
         os.unlink(path_of(index) + ".old", dir_fd=self.root)
 
-    def grow(self, index: int) -> None:
-        if index == 0:
-            os.mkdir("crowded", dir_fd=self.root)
-        if index % FOLDER_FILES == 0:
-            os.mkdir(f"folder-{index // FOLDER_FILES}", dir_fd=self.root)
-        self.create(index)
+    def create_all(self, indexes: range) -> None:
+        for index in indexes:
+            self.create(index)
+
+    def grow(self, new: range) -> None:
+        """Several processes keep the daemon busy, where one would mostly wait for it to wake."""
+        (self.mountpoint / "crowded").mkdir(exist_ok=True)
+        for folder in range(new.start // FOLDER_FILES, new[-1] // FOLDER_FILES + 1):
+            (self.mountpoint / f"folder-{folder}").mkdir(exist_ok=True)
+        parts = [new[len(new) * part // CREATORS : len(new) * (part + 1) // CREATORS] for part in range(CREATORS)]
+        with ProcessPoolExecutor(CREATORS, multiprocessing.get_context("fork")) as creators:
+            list(creators.map(self.create_all, parts))
+        os.fsync(self.root)
 
     def names(self) -> list[str]:
         return [f"{folder.name}/{name}" for folder in self.mountpoint.iterdir() for name in os.listdir(folder)]
@@ -114,7 +124,9 @@ class Pool:
 def measure(pool: Pool, new: range, read_all: bool) -> Figures:
     figures: Figures = {}
     with pool.mounted(figures):
-        figures["create in order, µs"] = pool.microseconds_each(pool.grow, new)
+        started = time.perf_counter()
+        pool.grow(new)
+        figures[f"create by {CREATORS} processes, µs"] = (time.perf_counter() - started) * 1e6 / len(new)
     chosen = random.Random(1).sample(range(new.stop), 3 * SAMPLE_FILES)
     to_stat, to_read, to_change = (chosen[part::3] for part in range(3))
     with pool.mounted(figures):

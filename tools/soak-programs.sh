@@ -118,13 +118,14 @@ run_stress-ng() {
         --chdir-dirs 256 --copy-file-bytes 128m --dir-dirs 1024 --dirdeep-inodes 2000 --fallocate-bytes 32m
         --fiemap-bytes 16m --hdd-bytes 32m --open-max 1024 --sync-file-bytes 32m
     )
-    cp -a "$project/src" mnt/bystander
+    make_tree
+    cp -a tree mnt/bystander
     mkdir mnt/stress
     for stressor in "${stressors[@]}"; do
         (cd mnt/stress && stress-ng "--$stressor" 2 --timeout 3 --verify --metrics-brief --temp-path . "${bounds[@]}")
     done
     remount_and_compare
-    diff -r "$project/src" mnt/bystander
+    diff -r tree mnt/bystander
 }
 
 # Four processes move money between accounts, so the total must stay zero.
