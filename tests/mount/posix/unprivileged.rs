@@ -60,6 +60,7 @@ fn a_mount_that_cannot_work_says_what_to_allow_or_install() {
         attempt 'Use a mountpoint that you own' foreign
         helper=$(realpath "$(command -v fusermount3)")
         install -m 755 "$helper" plain; mount --bind plain "$helper"
+        attempt 'setuid root' mnt
         chmod 0 plain
         attempt 'Install fusermount3 (package fuse3)' mnt
         chmod 600 fuse
