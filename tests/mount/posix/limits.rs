@@ -10,7 +10,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::calls::open;
-use super::{assert_fails, like_ext4, mounted_pool};
+use super::{assert_fails, like_ext4, mounted_pool, run_in};
 use crate::harness::{KIB, MIB, random_bytes, space_used};
 
 #[test]
@@ -114,4 +114,21 @@ fn what_is_not_offered_is_refused_and_changes_nothing() {
     assert!(matches!(ioctl_getflags(&file), Err(Errno::NOTTY | Errno::NOTSUP)));
     pool.sh("cp --reflink=always mnt/file mnt/clone").exits(1).says("not supported");
     assert!(fs::read(&path).unwrap() == bytes);
+}
+
+/// pjdfstest leaves these cases out, since it would remount in place.
+#[test]
+fn a_read_only_mount_refuses_every_change() {
+    let mut pool = mounted_pool();
+    pool.sh("mkdir mnt/folder; echo text > mnt/file").ok();
+    pool.unmount();
+    pool.mount_with("ro", &[]);
+    let script =
+        "for change in 'tee file' 'touch new' 'touch file' 'truncate -s 0 file' 'chmod 0 file' 'chown 1 file' \
+            'setfattr -n user.a file' 'ln file new' 'ln -s file new' 'mkdir new' 'mkfifo new' 'mv file new' \
+            'rm -f file' 'rmdir folder'; do
+            refused 'Read-only file system' $change
+        done
+        is text cat file";
+    run_in(&pool.scratch, &pool.mountpoint, script);
 }
