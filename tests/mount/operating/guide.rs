@@ -28,6 +28,8 @@ fn make_machine() -> std::sync::Arc<Scratch> {
             "ln -s '{MENDFS}' bin/mendfs
             mkdir -p etc var/lib/prometheus/node-exporter
             install -D -t usr/share/mendfs '{PROJECT}'/systemd/{{mail-event,pool.conf}}
+            # mount(8) does not pass its PATH on.
+            sed -i \"1a PATH=$PWD/bin:/usr/bin:/bin\" usr/share/mendfs/mail-event
             install -D -m 644 -t usr/lib/systemd/system '{PROJECT}'/systemd/mendfs*"
         ))
         .ok();
