@@ -128,7 +128,7 @@ impl Disk {
     }
 
     /// Makes sure that the next read sees the file that now has the shard's name.
-    pub fn reopen_shard(&self, shard: &Shard) -> io::Result<()> {
+    pub(super) fn reopen_shard(&self, shard: &Shard) -> io::Result<()> {
         self.guard.call(|volume| volume.length(shard.name())).map(drop).or_else(|_| self.probe())
     }
 
@@ -201,6 +201,21 @@ impl Disk {
         ignore_absent(self.write(shard.name(), 0, &shard.header(self.pool(), stamp), Access::Random))
     }
 
+    /// Writes the file's stamp once more. After a failed sync, only a new write makes it durable.
+    pub fn renew_stamp(&self, shard: &Shard) -> io::Result<()> {
+        self.file_stamp(shard)?.map_or(Ok(()), |stamp| self.write_stamp(shard, stamp))
+    }
+
+    /// Like `reopen_shard`, and cuts off whatever lies in the file after the last of `rows`.
+    pub fn trim_shard(&self, shard: &Shard, rows: &Ranges) -> io::Result<()> {
+        let end = shard.file_bytes(rows);
+        match self.guard.call(|volume| volume.length(shard.name())) {
+            Ok(length) if length > end => ignore_absent(self.guard.call(|volume| volume.set_length(shard.name(), end))),
+            Ok(_) => Ok(()),
+            Err(_) => self.probe(),
+        }
+    }
+
     /// Makes the file of a new chunk's shard, with stamp 0.
     pub fn create_shard(&self, shard: &Shard) -> io::Result<()> {
         self.guard.call_with_reserve(|volume| volume.create(shard.name()))?;
@@ -262,7 +277,7 @@ impl Disk {
         Ok(())
     }
 
-    pub fn note_unsynced(&self, chunk: ChunkId) {
+    fn note_unsynced(&self, chunk: ChunkId) {
         self.unsynced.lock().insert(chunk);
     }
 

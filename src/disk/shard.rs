@@ -94,6 +94,12 @@ impl Shard {
         start + u64::from(position) * BLOCK_BYTES as u64
     }
 
+    /// How long the file must be to hold `rows`.
+    pub fn file_bytes(&self, rows: &Ranges) -> u64 {
+        let last = (rows.end() * u32::from(self.row_blocks)).checked_sub(1);
+        last.map_or(self.block_offset(0), |last| self.block_offset(last) + BLOCK_BYTES as u64)
+    }
+
     /// Where `blocks` lie, in the order of the file.
     pub fn extents(&self, blocks: &Ranges) -> Vec<Extent> {
         let mut places: Vec<(u64, u32)> = blocks.values().map(|index| self.block_offset(index)).zip(0..).collect();

@@ -14,7 +14,7 @@ use super::commit::Committed;
 use super::complete::Completion;
 use super::group::OpenGroup;
 use super::history::COUNTER_BITS;
-use super::layout::Slot;
+use super::layout::{Slot, mask_of, nodes_in};
 use super::root::{DISKS_MAX, Root, SlotMask, State, Summary, tolerance};
 use crate::base::error::{Error, Result};
 use crate::base::frame;
@@ -62,11 +62,12 @@ impl Store {
         let lacking = completion.as_ref().map_or(0, Self::lacking_slots);
         let position = store.committed.get_mut().position;
         for (slot, witness) in store.members_among(&assembly) {
-            if witness.tail() < position && lacking >> slot & 1 == 0 {
+            let gets_its_part = settings.writable && lacking >> slot & 1 == 1;
+            if witness.tail() < position && !gets_its_part {
                 witness.disk.fall_behind(witness.tail());
             }
         }
-        match (store.check_whole(&assembly), strictness) {
+        match (store.check_whole(&assembly, lacking), strictness) {
             (Err(error), Strictness::Whole) => return Err(error),
             (Err(error), Strictness::Salvage) => drop(store.stopped.set(error)),
             (Ok(()), _) => {}
@@ -149,7 +150,8 @@ impl Store {
         Ok((lacking != 0).then_some((summary, lacking)))
     }
 
-    fn check_whole(&self, assembly: &Assembly) -> Result<()> {
+    /// The `lacking` disks have yet to get their part of the last group.
+    fn check_whole(&self, assembly: &Assembly, lacking: SlotMask) -> Result<()> {
         let (config, tolerance, position) = (self.config(), self.tolerance(), self.committed.lock().position);
         let strays = describe_strays(&assembly.strays);
         self.check_missing(&config, tolerance).map_err(|error| {
@@ -173,7 +175,8 @@ impl Store {
             let stored = chunk.stored.read();
             let online = self.online_nodes(&stored);
             let current = self.current_nodes(chunk, &stored, online);
-            self.report_missed(&stored, online & !current);
+            let is_unexplained = |node: &usize| lacking >> stored.places[*node].slot & 1 == 0;
+            self.report_missed(&stored, mask_of(nodes_in(online & !current).filter(is_unexplained)));
             current.count_ones() as usize >= chunk.geometry.data
         };
         // With all disks there and up to date, one chunk will do as a sample.

@@ -23,7 +23,7 @@ use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
 use crate::code::{BLOCK_BYTES, NodeMask, RepairPlan};
-use crate::disk::{Blocks, Disk, Lane, on_each};
+use crate::disk::{Blocks, Disk, Lane, on_each, wait_for_all};
 
 const WINDOW_BYTES: usize = 1 << 20;
 /// How much may be asked for and not yet used, over all helpers.
@@ -102,10 +102,12 @@ impl Store {
         let stored = chunk.stored.read();
         let suspect = self.suspect_nodes(&stored);
         let current = self.current_nodes(chunk, &stored, suspect);
-        for disk in nodes_in(current).filter_map(|node| self.disk_of(&stored, node)) {
-            // A killed repair may have left the stamp in the kernel's cache only.
-            disk.note_unsynced(chunk.id);
-        }
+        // A repair that was killed, or whose sync failed, may have left the stamp in the kernel's cache only.
+        let renew = |node: usize| {
+            let shard = chunk.shard(node);
+            Some(self.disk_of(&stored, node)?.submit(Lane::Write, move |disk| disk.renew_stamp(&shard)))
+        };
+        wait_for_all(nodes_in(current).filter_map(renew).collect());
         nodes_in(suspect & !current).map(|node| (node, stored.places[node].slot)).collect()
     }
 

@@ -19,19 +19,20 @@ use crate::gf;
 pub(super) type NodeBlocks = BTreeMap<(usize, u32), Option<Block>>;
 
 impl Store {
-    /// The old contents of `wanted`. Data blocks are decoded if need be; parity only if its shard is current.
+    /// The old contents of `wanted`. They are decoded if need be, but for parity whose disk is away.
+    /// A shard that looks stale may only have failed one read, and then it must get the right parity.
     fn old_blocks(&self, chunk: &Chunk, stored: &Stored, wanted: &BTreeSet<(usize, u32)>) -> NodeBlocks {
         let geometry = &chunk.geometry;
         let nodes = mask_of(wanted.iter().map(|(node, _)| *node));
         let indexes = |node: usize| wanted.range((node, 0)..(node + 1, 0)).map(|(_, index)| *index);
         let sets: Vec<Ranges> = (0..geometry.nodes).map(|node| indexes(node).collect()).collect();
         let asked: Vec<(usize, &Ranges)> = nodes_in(nodes).map(|node| (node, &sets[node])).collect();
-        let (mut old, mut failed) = (NodeBlocks::new(), Vec::new());
+        let (mut old, mut failed, online) = (NodeBlocks::new(), Vec::new(), self.online_nodes(stored));
         for (node, found) in nodes_in(nodes).zip(self.fetch(chunk, stored, &asked, Access::Random)) {
             let indexes: Vec<u32> = indexes(node).collect();
             for &index in &indexes {
                 let block = good_block(&found.blocks, &indexes, index).map(Block::from);
-                if block.is_none() && (node < geometry.data || found.blocks.is_some()) {
+                if block.is_none() && (node < geometry.data || online >> node & 1 == 1) {
                     failed.push((node, index));
                 }
                 old.insert((node, index), block);

@@ -15,7 +15,7 @@ use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::ranges::Ranges;
 use crate::code::NodeMask;
-use crate::disk::{Blocks, Lane};
+use crate::disk::{Blocks, Lane, wait_for_all};
 
 const WINDOW_BYTES: usize = 1 << 20;
 const WINDOWS_ASKED_MAX: usize = 3;
@@ -38,15 +38,37 @@ fn agree(geometry: &Geometry, found: &Recovered, nodes: NodeMask, first_row: u32
 type Answers = Vec<(usize, Slot, Answer)>;
 
 impl Store {
+    /// Opens the chunk's files anew, and frees the rows that were streamed past their end before a crash.
+    fn trim_shards(&self, chunk: &Chunk) -> Result<()> {
+        self.check_writable()?;
+        // A row is occupied before its write is queued, so with `pending` held no write is overtaken.
+        let (stored, pending) = (chunk.stored.read(), chunk.pending.lock());
+        let in_use = pending.occupied.union(&pending.layout.rows).union(&pending.layout.held);
+        let trim = |node: usize| {
+            let (shard, in_use) = (chunk.shard(node), in_use.clone());
+            Some(self.disk_of(&stored, node)?.submit(Lane::Write, move |disk| disk.trim_shard(&shard, &in_use)))
+        };
+        let tickets = (0..chunk.geometry.nodes).filter_map(trim).collect();
+        drop((pending, stored));
+        wait_for_all(tickets);
+        Ok(())
+    }
+
+    /// A chunk without rows has no block to read, but its next write relies on its shards.
+    fn check_empty_shards(&self, chunk: &Chunk) {
+        let stored = chunk.stored.read();
+        if stored.rows.is_empty() && !stored.gone && stored.places.iter().all(|place| place.stamp != 0) {
+            let online = self.online_nodes(&stored);
+            self.report_missed(&stored, online & !self.current_nodes(chunk, &stored, online));
+        }
+    }
+
     /// Checks and heals a chunk, and returns whether all of it can be read. Shards that
     /// are missing or old as a whole are left to the disk's catch-up.
     pub fn verify(&self, chunk: &Chunk, helpers: &dyn Helpers, pace: &dyn Pace, tally: &mut Tally) -> Result<bool> {
+        self.trim_shards(chunk)?;
+        self.check_empty_shards(chunk);
         let stored = chunk.stored.read().clone();
-        for node in nodes_in(self.online_nodes(&stored)) {
-            let shard = chunk.shard(node);
-            self.disk_of(&stored, node)
-                .and_then(|disk| disk.submit(Lane::Read, move |disk| disk.reopen_shard(&shard)).wait());
-        }
         let mut windows = stored.rows.pieces(chunk.geometry.rows_for(WINDOW_BYTES));
         let mut queue: VecDeque<(Range<u32>, Answers)> = VecDeque::new();
         let mut is_whole = true;
