@@ -40,6 +40,17 @@ impl Lanes {
     }
 }
 
+#[cfg(test)]
+thread_local! {
+    static WAITS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
+}
+
+/// How many tickets this thread has waited for. Jobs between two waits could have run side by side.
+#[cfg(test)]
+pub fn waits_so_far() -> u64 {
+    WAITS.get()
+}
+
 /// The result of a job, once it has run.
 #[must_use]
 pub struct Ticket<T> {
@@ -50,6 +61,8 @@ pub struct Ticket<T> {
 impl<T> Ticket<T> {
     /// `None` if the disk failed or hung, in this job or another.
     pub fn wait(self) -> Option<T> {
+        #[cfg(test)]
+        WAITS.set(WAITS.get() + 1);
         loop {
             match self.result.recv_timeout(WATCH_INTERVAL) {
                 Ok(value) => return Some(value),

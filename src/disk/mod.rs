@@ -30,6 +30,8 @@ use parking_lot::Mutex;
 pub use self::blocks::{Blocks, Fetched};
 pub use self::directory::{Directory, is_own_entry};
 pub use self::label::{Identity, Label};
+#[cfg(test)]
+pub use self::lanes::waits_so_far;
 pub use self::lanes::{Lane, Ticket, on_each, wait_for_all};
 pub use self::shard::{LOST_SUM, Shard};
 pub use self::survey::{Found, Survey};
