@@ -45,9 +45,13 @@ impl<'a> Work<'a> {
     }
 
     fn give_up(&mut self, listed: &Listed) {
-        self.losses.add(listed.ino);
-        self.waits_for_disks |=
+        let lacks_disks =
             listed.chunk.layout().places.iter().any(|place| self.upkeep.store().disk(place.slot).is_none());
+        self.waits_for_disks |= lacks_disks;
+        match listed.ino {
+            Some(ino) if lacks_disks => drop(self.losses.out_of_reach.insert(ino)),
+            owner => self.losses.add(owner),
+        }
     }
 
     /// Adds new shards for a chunk to the batch. Returns whether that filled the batch, which is then done.

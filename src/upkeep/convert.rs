@@ -98,6 +98,7 @@ impl Upkeep {
                 slots.len()
             )));
         }
+        self.sweep_if_due()?;
         self.fs.flush()?;
         let mut rooms: Vec<u64> =
             slots.iter().map(|slot| store.disk_space(*slot).map_or(0, |space| space.free_bytes)).collect();

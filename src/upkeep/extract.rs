@@ -35,7 +35,18 @@ struct Extraction<'a> {
     fs: &'a Fs,
     /// Where files with several names were put first.
     linked: HashMap<Ino, PathBuf>,
+    /// Files that are not whole. They are renamed when their directory is, and all its names are known.
+    partial: Vec<PathBuf>,
     report: ExtractReport,
+}
+
+fn mark_as_partial(file: &Path) -> io::Result<()> {
+    let mut name = file.with_added_extension("partial");
+    while name.symlink_metadata().is_ok() {
+        name.add_extension("partial");
+    }
+    // If the name is too long, no file is better than a wrong one.
+    fs::rename(file, name).or_else(|_| fs::remove_file(file))
 }
 
 impl Extraction<'_> {
@@ -70,11 +81,7 @@ impl Extraction<'_> {
         }
         file.set_len(inode.size)?;
         if !is_whole {
-            let partial = target.with_added_extension("partial");
-            // If that name is too long or taken, no file is better than a wrong one.
-            if rustix::fs::renameat_with(CWD, target, CWD, &partial, rustix::fs::RenameFlags::NOREPLACE).is_err() {
-                fs::remove_file(target)?;
-            }
+            self.partial.push(target.into());
         }
         Ok(is_whole)
     }
@@ -97,6 +104,14 @@ impl Extraction<'_> {
         self.report.files += 1;
         if inode.links > 1 {
             self.linked.insert(inode.ino, target.into());
+        }
+        Ok(self.copy_attributes(inode, target))
+    }
+
+    /// Returns whether its attributes could be read.
+    fn finish_directory(&mut self, inode: &Inode, target: &Path) -> io::Result<bool> {
+        while let Some(file) = self.partial.pop_if(|file| file.parent() == Some(target)) {
+            mark_as_partial(&file)?;
         }
         Ok(self.copy_attributes(inode, target))
     }
@@ -139,12 +154,13 @@ impl Extraction<'_> {
 
 /// Copies everything into the empty directory `to`. `progress` hears of the bytes so far, and may call it off.
 pub fn extract(fs: &Fs, to: &Path, progress: impl Fn(u64) -> Result<()>) -> Result<ExtractReport> {
-    let mut extraction = Extraction { fs, linked: HashMap::new(), report: ExtractReport::default() };
+    let mut extraction =
+        Extraction { fs, linked: HashMap::new(), partial: Vec::new(), report: ExtractReport::default() };
     fs.walk(|path, visit| {
         let target = to.join(path);
         let result = match visit {
             Visit::Enter(inode) => extraction.create(inode, &target),
-            Visit::Leave(inode) => Ok(extraction.copy_attributes(inode, &target)),
+            Visit::Leave(inode) => extraction.finish_directory(inode, &target),
             Visit::Lost(_) => Ok(false),
         };
         let is_whole = match result {

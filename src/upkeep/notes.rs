@@ -53,6 +53,8 @@ impl Notes {
 pub(super) struct Losses {
     pub files: BTreeSet<Ino>,
     pub in_catalog: bool,
+    /// Files that may be whole again when missing disks are back.
+    pub out_of_reach: BTreeSet<Ino>,
 }
 
 impl Losses {
@@ -64,7 +66,7 @@ impl Losses {
     }
 
     pub fn any(&self) -> bool {
-        self.in_catalog || !self.files.is_empty()
+        self.in_catalog || !self.files.is_empty() || !self.out_of_reach.is_empty()
     }
 
     /// Walks the whole tree for the paths of the lost files, and of all whose part of the catalog cannot be read.
@@ -74,6 +76,7 @@ impl Losses {
             fs.walk(|path, visit| {
                 let is_lost = |inode: &crate::fs::Inode| {
                     self.files.contains(&inode.ino)
+                        || self.out_of_reach.contains(&inode.ino)
                         || ((check_all || self.in_catalog) && fs.check_inode(inode).is_err())
                 };
                 let path = || show(std::path::Path::new("/").join(path));
@@ -99,10 +102,14 @@ impl Upkeep {
         self.fs.note_change();
     }
 
-    /// Adds to the files that `status` names as lost, and returns their paths.
-    pub(super) fn note_lost(&self, lost: Vec<(Ino, String)>) -> Vec<String> {
+    /// Returns the paths `found`. From now on `status` names them too, but for those that only wait for disks.
+    pub(super) fn note_lost(&self, found: Vec<(Ino, String)>, losses: &Losses) -> Vec<String> {
+        let is_certain = |ino: &Ino| losses.files.contains(ino) || !losses.out_of_reach.contains(ino);
+        let lost: Vec<&(Ino, String)> = found.iter().filter(|(ino, _)| is_certain(ino)).collect();
         if !lost.is_empty() {
             self.note(|notes| {
+                // A scrub that went on from there would not find them again, and would strike them off.
+                notes.scrub_cursor = 0;
                 notes.lost.retain(|(known, _)| lost.iter().all(|(ino, _)| ino != known));
                 let room = LOST_KEPT.saturating_sub(notes.lost.len());
                 notes.lost.extend(
@@ -110,7 +117,7 @@ impl Upkeep {
                 );
             });
         }
-        lost.into_iter().map(|(_, path)| path).collect()
+        found.into_iter().map(|(_, path)| path).collect()
     }
 
     pub(super) fn catalog_as_lost() -> (Ino, String) {

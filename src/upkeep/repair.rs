@@ -195,7 +195,7 @@ impl Upkeep {
         let mut work = Work::new(self, job, helpers, method);
         let repaired: Vec<String> = work.catch_up()?.iter().map(|disk| show(disk.path())).collect();
         self.sweep_if_due()?;
-        let unrecoverable = self.note_lost(work.losses.paths(&self.fs, false, job)?);
+        let unrecoverable = self.note_lost(work.losses.paths(&self.fs, false, job)?, &work.losses);
         let helpers = self.traffic(&work.tally);
         let status = self.status();
         let report = RepairReport {

@@ -18,6 +18,8 @@ use crate::disk::{Disk, Lane};
 use crate::fs::Listed;
 use crate::store::{Method, Pace, Slot};
 
+const HEADROOM_SHARDS: u64 = 4;
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ReshapeReport {
     pub bytes_moved: u64,
@@ -33,20 +35,30 @@ pub struct ReshapeReport {
 struct Rooms {
     free: BTreeMap<Slot, u64>,
     nodes: usize,
+    /// What each disk should keep free, so that the chunks that it has can still grow.
+    headroom_bytes: u64,
 }
 
 impl Rooms {
     fn of(upkeep: &Upkeep, without: Option<Slot>) -> Self {
         let (store, config) = (upkeep.store(), upkeep.store().config());
         let active = config.members().filter(|(slot, member)| !member.draining && Some(*slot) != without);
-        let free = active.filter_map(|(slot, _)| Some((slot, store.disk_space(slot)?.free_bytes))).collect();
-        Self { free, nodes: config.spec.nodes() }
+        let free: BTreeMap<Slot, u64> =
+            active.filter_map(|(slot, _)| Some((slot, store.disk_space(slot)?.free_bytes))).collect();
+        let mean_bytes = free.values().sum::<u64>() / free.len().max(1) as u64;
+        let headroom_bytes = (HEADROOM_SHARDS * config.chunk_bytes / u64::from(config.spec.data)).min(mean_bytes / 2);
+        Self { free, nodes: config.spec.nodes(), headroom_bytes }
     }
 
     /// How much free space lies on disks that have more of it than chunks could use.
     fn stranded_bytes(&self) -> u64 {
         let level = self.free.values().sum::<u64>() / self.nodes as u64;
         self.free.values().map(|free| free.saturating_sub(level)).sum()
+    }
+
+    /// About how much balancing has to move.
+    fn misplaced_bytes(&self) -> u64 {
+        self.stranded_bytes() + self.free.values().map(|free| self.headroom_bytes.saturating_sub(*free)).sum::<u64>()
     }
 
     /// The emptiest disk that holds no shard of the chunk.
@@ -75,9 +87,12 @@ impl Rooms {
     /// A move from the chunk's fullest disk to the emptiest other, if that makes more space usable.
     fn level(&mut self, listed: &Listed) -> Option<(usize, Slot)> {
         let (slots, bytes) = (slots_of(listed), listed.chunk.shard_space_bytes());
-        let (to, most) = self.emptiest_for(&slots).filter(|_| self.stranded_bytes() > 0)?;
+        let (to, most) = self.emptiest_for(&slots)?;
         let frees = slots.iter().enumerate().filter_map(|(node, slot)| Some((node, *self.free.get(slot)?)));
-        let (node, _) = frees.min_by_key(|(_, free)| *free).filter(|(_, least)| least + 2 * bytes <= most)?;
+        let (node, least) = frees.min_by_key(|(_, free)| *free)?;
+        if least + 2 * bytes > most || (least >= self.headroom_bytes && self.stranded_bytes() == 0) {
+            return None;
+        }
         self.note_move(slots[node], to, bytes);
         Some((node, to))
     }
@@ -116,13 +131,14 @@ impl Work<'_> {
 
     /// Moves shards until the pool can use all its free space.
     pub fn balance(&mut self) -> Result<()> {
+        self.upkeep.sweep_if_due()?;
         self.upkeep.fs.flush()?;
-        let mut stranded = u64::MAX;
+        let mut amiss = u64::MAX;
         // Each pass must help, or writers could keep it going for ever.
-        while let now = Rooms::of(self.upkeep, None).stranded_bytes()
-            && (1..stranded).contains(&now)
+        while let now = Rooms::of(self.upkeep, None).misplaced_bytes()
+            && (1..amiss).contains(&now)
         {
-            stranded = now;
+            amiss = now;
             self.job.expect(now.min(self.upkeep.fs.chunks(0).map(|listed| listed.chunk.shard_bytes()).sum()));
             self.move_shards(|rooms, listed| Ok(rooms.level(listed)))?;
         }
@@ -157,7 +173,7 @@ impl Work<'_> {
 
     pub fn reshape_report(&self, chunks_converted: u64) -> Result<ReshapeReport> {
         let upkeep = self.upkeep;
-        let unrecoverable = upkeep.note_lost(self.losses.paths(&upkeep.fs, false, self.job)?);
+        let unrecoverable = upkeep.note_lost(self.losses.paths(&upkeep.fs, false, self.job)?, &self.losses);
         upkeep.fs.flush()?;
         let (space, seconds) = (upkeep.store().space(), self.job.progress().seconds);
         let bytes_moved = self.tally.bytes_rebuilt;
@@ -191,6 +207,7 @@ impl Upkeep {
         let (store, config) = (self.store(), self.store().config());
         let path =
             config.members().find(|(own, _)| *own == slot).map(|(_, member)| show(member.path())).unwrap_or_default();
+        self.sweep_if_due()?;
         self.fs.flush()?;
         let mut rooms = Rooms::of(self, Some(slot));
         let widest = store

@@ -103,7 +103,7 @@ impl Upkeep {
             seconds: job.progress().seconds,
             helpers,
             helper_errors: Vec::new(),
-            unrecoverable: self.note_lost(lost),
+            unrecoverable: self.note_lost(lost, &work.losses),
         };
         let ScrubReport { bytes_read, bytes_transferred, blocks_repaired, .. } = report;
         let (bytes_rebuilt, unrecoverable_files) = (tally.bytes_rebuilt, report.unrecoverable.len() as u64);
