@@ -57,8 +57,8 @@ fn grow(family: Family, contents: &[u8]) -> Result<Vec<Vec<SavedFile>>> {
     let write = |start: usize, bytes: &[u8]| fs.write(ino, FILE_OFFSET + start as u64, bytes, Writer::Privileged);
     write(0, &[0; 50_000])?;
     fs.flush()?;
-    write(0, &contents[..100]).and_then(|_| fs.commit())?;
-    write(100, &contents[100..]).and_then(|_| fs.commit())?;
+    write(0, &contents[..100]).and_then(|_| fs.commit_in(&mut fs.store().turn()))?;
+    write(100, &contents[100..]).and_then(|_| fs.commit_in(&mut fs.store().turn()))?;
     let save = |(name, bytes): (&Name, &Arc<Vec<u8>>)| SavedFile(*name, bytes.to_vec().into());
     Ok(disks.iter().map(|disk| disk.files.lock().iter().map(save).collect()).collect())
 }
