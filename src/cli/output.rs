@@ -76,7 +76,9 @@ impl Meter {
 
     /// Returns whether to go on.
     pub fn show(&mut self, progress: &Progress) -> bool {
-        let is_due = self.last_line.map_or(progress.seconds >= 1.0, |last| last.elapsed() >= LINE_INTERVAL);
+        let is_due = self
+            .last_line
+            .map_or(progress.seconds >= 1.0 && progress.bytes_done > 0, |last| last.elapsed() >= LINE_INTERVAL);
         if std::io::stderr().is_terminal() {
             self.bar.set_prefix(progress.kind.to_string());
             self.bar.set_message(describe(progress));

@@ -1,6 +1,6 @@
 //! `mendfs plan`: what each code costs, added up from the plans that repair runs.
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::Exit;
 use super::arguments::Plan;
@@ -47,10 +47,19 @@ impl Costs {
     }
 }
 
+/// Gives every row the same fields.
+fn costs_or_nulls<S: Serializer>(costs: &Option<Costs>, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    match costs {
+        Some(costs) => costs.serialize(serializer),
+        None => serializer
+            .collect_map(["elements", "small_write_blocks", "shards_read", "shards_sent"].map(|field| (field, ()))),
+    }
+}
+
 #[derive(Serialize)]
 struct Row {
     code: String,
-    #[serde(flatten)]
+    #[serde(flatten, serialize_with = "costs_or_nulls")]
     costs: Option<Costs>,
     bytes_read: Option<u64>,
     bytes_sent: Option<u64>,

@@ -118,6 +118,13 @@ pub fn find(paths: &[PathBuf], also: &[PathBuf], settings: Settings, strictness:
     if let [path] = &directories[..]
         && let Some(mount) = mount_around(path)
     {
+        // The path may be the mountpoint of another pool, which is not mounted.
+        if settings.writable && *path != mount.mountpoint {
+            let (path, mountpoint) = (show(path), show(&mount.mountpoint));
+            return Err(Error::usage(format!(
+                "{path} is only a part of a pool. To work on all of it, name {mountpoint}"
+            )));
+        }
         return Ok(Pool::Mounted(mount));
     }
     let further: Vec<PathBuf> = also.iter().filter(|path| !directories.contains(path)).cloned().collect();

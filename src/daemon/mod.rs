@@ -16,7 +16,7 @@ use signal_hook::iterator::Signals;
 pub use self::logger::start_logging;
 pub use self::options::Options;
 use crate::base::error::{Context, Errno, Error, Result};
-use crate::base::text::show;
+use crate::base::text::{counted, show};
 use crate::control::{self, Mount};
 use crate::fs::Fs;
 use crate::fuse;
@@ -139,10 +139,8 @@ pub fn serve(fs: Fs, mountpoint: &Path, options: &Options) -> Result<()> {
     let status = upkeep.status();
     status.warnings().iter().for_each(|warning| log::warn!("{warning}"));
     if let Some(command) = status.next_command.as_ref().filter(|_| status.missing().next().is_some()) {
-        log::warn!(
-            "the pool is degraded and can lose {} more. Put in an empty disk and run: {command}",
-            status.can_lose
-        );
+        let can_lose = counted(status.can_lose, "more disk");
+        log::warn!("the pool is degraded and can lose {can_lose}. Put in an empty disk and run: {command}");
     }
     let served = run_mounted(&fs, &upkeep, mountpoint, options);
     upkeep.close();

@@ -1,7 +1,7 @@
 //! The things that an operator wants to be told about.
 
 use super::notes::Finished;
-use crate::base::text::size;
+use crate::base::text::{counted, size};
 
 pub type Listener = Box<dyn Fn(Event) + Send + Sync>;
 
@@ -33,7 +33,9 @@ impl Event {
         match self {
             Self::DiskFailed { disk, reason } => format!("disk {disk} is out of use: {reason}"),
             Self::DiskReturned { disk } => format!("disk {disk} is back"),
-            Self::RotFound { disk, errors } => format!("{errors} bad blocks or files were found on {disk}"),
+            Self::RotFound { disk, errors } => {
+                format!("found {} on {disk}", counted(*errors as usize, "read or checksum error"))
+            }
             Self::SpaceLow { free_bytes, total_bytes } => {
                 format!("only {} of {} is free", size(*free_bytes), size(*total_bytes))
             }
@@ -43,8 +45,9 @@ impl Event {
                 done.unrecoverable_files
             ),
             Self::ScrubFinished(done) => format!(
-                "a scrub repaired {} blocks; unrecoverable files: {}",
-                done.blocks_repaired, done.unrecoverable_files
+                "a scrub repaired {}; unrecoverable files: {}",
+                counted(done.blocks_repaired as usize, "block"),
+                done.unrecoverable_files
             ),
             Self::PoolStopped { reason } => reason.clone(),
         }

@@ -58,6 +58,7 @@ const MOUNTED: &[Mistake] = &[
     ("mount -o ro d3 e0", 1, "already mounted on"),
     ("mount e? mnt", 1, "another pool is mounted"),
     ("init d?", 1, "already holds a disk"),
+    ("scrub mnt/file", 2, "only a part of a pool"),
     ("repair e0 mnt", 2, "is a pool's mountpoint"),
     ("repair --onto mnt e0", 2, "is a pool's mountpoint"),
     ("repair --onto e0 mnt", 1, "no disk is missing"),
@@ -70,8 +71,8 @@ const MOUNTED: &[Mistake] = &[
     ("extract --to out mnt", 1, "Copy from there"),
 ];
 
-fn try_all(pool: &Pool, mistakes: &[Mistake]) {
-    let state = || snapshot(&pool.scratch, ". -mindepth 1") + &pool.sh("grep -F $PWD /proc/mounts || true").stdout;
+fn try_all(pool: &Pool, mistakes: &[Mistake], watched: &str) {
+    let state = || snapshot(&pool.scratch, watched) + &pool.sh("grep -F $PWD /proc/mounts || true").stdout;
     let before = state();
     let is_answered = |(words, code, text): &Mistake| {
         let run = pool.sh(&format!("mendfs {words}"));
@@ -87,9 +88,10 @@ fn try_all(pool: &Pool, mistakes: &[Mistake]) {
 fn each_gets_one_line_and_changes_nothing() {
     let mut pool = pool_with_file();
     pool.sh("mkdir -p e0 e1 e2 used/photos").ok();
-    try_all(&pool, UNMOUNTED);
+    try_all(&pool, UNMOUNTED, ". -mindepth 1");
     pool.mount();
-    try_all(&pool, MOUNTED);
+    // A new daemon makes a checkpoint by itself. Any change would show in the journals.
+    try_all(&pool, MOUNTED, ". -mindepth 1 ! -name 'label.*'");
     pool.sh("cmp file mnt/file").ok();
 }
 

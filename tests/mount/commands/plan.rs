@@ -19,7 +19,9 @@ fn it_has_the_papers_figures_beside_conventional_decoding_and_the_bound() {
     let bytes = json!([found["usable_bytes"], found["codes"][0]["bytes_sent"], found["cut_set_bytes_sent"]]);
     assert_eq!(bytes, json!([32u64 << 40, 20u64 << 40, 20u64 << 40]));
 
-    assert!(plan("--data 10 --parity 4")["codes"][2]["unavailable"].as_str().unwrap().contains("limit is 512"));
+    let wide = plan("--data 10 --parity 4")["codes"].take();
+    assert!(wide[2]["unavailable"].as_str().unwrap().contains("limit is 512"));
+    assert!(wide[2].as_object().unwrap().keys().eq(wide[0].as_object().unwrap().keys()));
     let scratch = Scratch::new();
     let text = scratch.sh("mendfs plan --data 4 --parity 2 --disk-size 8T");
     text.ok().says("32.00 TiB usable").says("20.00 TiB (2.50)").says("cut-set bound").says("\nchoose diagonal");

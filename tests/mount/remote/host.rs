@@ -50,6 +50,11 @@ impl Host {
         pool.disks[disk] = self.scratch.tmpfs("new", "1g");
     }
 
+    /// Sends a signal such as `STOP` to the sshfs of one disk.
+    pub fn signal(&self, disk: usize, signal: &str) {
+        self.scratch.sh(&format!("kill -{signal} {}", self.sshfs[&disk].id())).ok();
+    }
+
     /// The options that put a helper beside each far disk that is left.
     pub fn helpers(&self) -> String {
         let far = self.scratch.path("far");

@@ -109,6 +109,24 @@ fn scrub_verifies_far_disks_without_moving_their_data_and_heals_them() {
 }
 
 #[test]
+fn a_host_that_stalls_is_left_behind_and_catches_up() {
+    let mut host = Host::start();
+    let mut pool = host.pool(3, 3, "--parity 1");
+    pool.mount_with("disk_timeout=5", &[]);
+    pool.sh("head -c 4M /dev/urandom > file; cp file mnt/file; cp file mnt/deleted; sync mnt/deleted").ok();
+    host.signal(1, "STOP");
+    pool.sh("rm mnt/deleted
+        for file in file mnt/file; do fallocate -p -o 5000 -l 1M $file; truncate -s 3M $file; sync $file; done")
+        .ok();
+    pool.run("status").exits(3).says("no answer for 5 seconds");
+    host.signal(1, "CONT");
+    pool.wait_for_state("healthy");
+    pool.unmount();
+    pool.mount_with("ro", &[0]);
+    pool.sh("cmp file mnt/file").ok();
+}
+
+#[test]
 fn a_restricted_key_serves_only_its_directories_and_paths_meet_no_shell() {
     let host = Host::start();
     let scratch = &host.scratch;
