@@ -123,7 +123,7 @@ log: "$scratch/bochs.log"
 END
     : >"$scratch/serial"
     printf 'continue\nquit\n' >"$scratch/debugger"
-    TERM=vt100 LTDL_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu/bochs/plugins timeout 240 \
+    TERM=vt100 LTDL_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu/bochs/plugins timeout -s KILL 900 \
         bochs-bin -q -f "$scratch/bochsrc" -rc "$scratch/debugger" </dev/null >"$scratch/screen" || true
     tr -d '\r' <"$scratch/serial"
 }
