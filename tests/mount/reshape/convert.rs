@@ -82,7 +82,7 @@ fn a_killed_conversion_keeps_the_old_protection_and_is_finished() {
     kill_mounted(&mut pool, "convert --data 4 --parity 2");
     assert!(matches!(protection(&pool), (1, 1..)));
     verify_without(&mut pool, &[1]);
-    kill_offline(&pool, "convert", 0);
+    kill_offline(&pool, "convert");
     assert!(matches!(protection(&pool), (1, 1..)));
     verify_without(&mut pool, &[4]);
     pool.mount();

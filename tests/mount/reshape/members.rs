@@ -103,7 +103,7 @@ fn a_killed_add_is_finished_by_the_daemon() {
     let mut pool = nearly_full(6);
     pool.unmount();
     let disk = attach(&mut pool, 32);
-    kill_offline(&pool, &format!("add --disk {disk}"), 6);
+    kill_offline(&pool, &format!("add --disk {disk}"));
     verify_protection(&mut pool);
     pool.mount();
     wait_until("the space is usable", || df(&pool).1 > 19 * MIB);
@@ -124,7 +124,7 @@ fn a_killed_remove_is_finished_by_the_command_or_by_the_daemon() {
     pool.run("remove --disk d7").ok();
     pool.disks.pop();
     assert_each_chunk_has(&pool, 6);
-    kill_offline(&pool, "remove --disk d6", 0);
+    kill_offline(&pool, "remove --disk d6");
     verify_protection(&mut pool);
     pool.mount();
     wait_until("the disk has left", || pool.status()["disks"].as_array().unwrap().len() == 6);

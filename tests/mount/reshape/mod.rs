@@ -26,11 +26,12 @@ fn assert_each_chunk_has(pool: &Pool, shards: usize) {
     assert!(counts.values().all(|count| *count == shards), "{counts:?}");
 }
 
-/// Starts a slow command on the unmounted pool, and kills it once `disk` has gained a few shards.
-fn kill_offline(pool: &Pool, words: &str, disk: usize) {
-    let before = pool.shards(disk);
+/// Starts a slow command on the unmounted pool, and kills it once the disks have a few new shards.
+fn kill_offline(pool: &Pool, words: &str) {
+    let shards = || (0..pool.disks.len()).flat_map(|disk| pool.shards(disk));
+    let before = Vec::from_iter(shards());
     let command = start(pool, &format!("{words} --rate 500K d?"));
-    wait_until("shards arrive", || pool.shards(disk).iter().filter(|shard| !before.contains(shard)).count() > 5);
+    wait_until("shards arrive", || shards().filter(|shard| !before.contains(shard)).count() > 18);
     kill(pool, command);
 }
 
