@@ -270,10 +270,10 @@ impl Attached {
     }
 
     fn is_at(&self, held: Option<&File>, entry: &str) -> io::Result<()> {
+        // Until `prepare` has run, an entry that is missing is damage to be mended.
+        let (held, entry) = held.map_or((&self.top, "."), |held| (held, entry));
         // Opening, unlike stat, fails on a filesystem that has shut down.
-        let (found, Some(held)) = (File::open(self.path.join(entry))?, held) else {
-            return Ok(());
-        };
+        let found = File::open(self.path.join(entry))?;
         let (found, held) = (sys::fstat(found)?, sys::fstat(held)?);
         match (found.st_dev, found.st_ino) == (held.st_dev, held.st_ino) {
             true => Ok(()),
