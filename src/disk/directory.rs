@@ -144,6 +144,8 @@ enum Folder {
 #[derive(Default)]
 struct OpenFiles {
     clock: u64,
+    /// A file that was being opened during a `close` may be one that has since lost its name.
+    closings: u64,
     /// Each with the time of its last use.
     files: HashMap<(Name, Access), (Arc<File>, u64)>,
 }
@@ -193,20 +195,24 @@ impl Attached {
     }
 
     fn file(&self, name: Name, access: Access) -> io::Result<Arc<File>> {
-        {
+        let closings = {
             let open = &mut *self.open.lock();
             open.clock += 1;
             if let Some((file, used)) = open.files.get_mut(&(name, access)) {
                 *used = open.clock;
                 return Ok(file.clone());
             }
-        }
+            open.closings
+        };
         let extra = if access == Access::Direct { OFlags::DIRECT } else { OFlags::empty() };
         let file = Arc::new(self.open_anew(name, extra)?);
         if access == Access::Random {
             let _ = sys::fadvise(&*file, 0, None, sys::Advice::Random);
         }
         let open = &mut *self.open.lock();
+        if open.closings != closings {
+            return Ok(file);
+        }
         if open.files.len() >= DESCRIPTORS_MAX / ATTACHED.load(Relaxed).max(6) {
             let oldest = open.files.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| *key);
             oldest.and_then(|key| open.files.remove(&key));
@@ -236,7 +242,10 @@ impl Attached {
     }
 
     fn close(&self, name: Name) {
-        let _closed: Vec<_> = self.open.lock().files.extract_if(|key, _| key.0 == name).collect();
+        let mut open = self.open.lock();
+        open.closings += 1;
+        let _closed: Vec<_> = open.files.extract_if(|key, _| key.0 == name).collect();
+        drop(open);
     }
 
     fn note_change(&self, name: Name) {
@@ -409,5 +418,47 @@ impl Volume for Attached {
             total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
             free_bytes: if out_of_inodes { 0 } else { figures.f_bavail.saturating_mul(figures.f_frsize) },
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SHARD: Name = Name::Shard(1);
+
+    #[test]
+    fn a_reader_cannot_send_writes_to_a_shard_that_was_replaced() {
+        let folder = tempfile::tempdir().unwrap();
+        let volume = Directory::site(folder.path().into()).attach(true).unwrap();
+        volume.prepare().unwrap();
+        let (path, is_done) = (folder.path().join(SHARDS).join(relative_path(SHARD)), AtomicBool::new(false));
+        let replace = |round: u32| {
+            volume.remove(SHARD)?;
+            volume.create(SHARD)?;
+            volume.write(SHARD, 0, &round.to_le_bytes(), Access::Random)?;
+            std::fs::read(&path).map(|found| found == round.to_le_bytes())
+        };
+        let miss = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    let _ = volume.read(SHARD, 0, &mut [0; 4], Access::Random);
+                }
+            });
+            let miss = (0..2000).find(|round| !matches!(replace(*round), Ok(true)));
+            is_done.store(true, Relaxed);
+            miss
+        });
+        assert_eq!(miss, None);
+    }
+
+    #[test]
+    fn missing_entries_fail_the_probe_only_once_the_disk_is_in_use() {
+        let folder = tempfile::tempdir().unwrap();
+        let volume = Directory::site(folder.path().into()).attach(true).unwrap();
+        assert!(volume.probe().is_ok());
+        volume.prepare().unwrap();
+        std::fs::remove_file(folder.path().join("journal")).unwrap();
+        assert!(volume.probe().is_err());
     }
 }
