@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::Store;
-use super::assemble::{Assembly, Witness, describe_strays};
+use super::assemble::{Assembly, Stray, Witness, describe_strays};
 use super::commit::Committed;
 use super::complete::Completion;
 use super::group::OpenGroup;
@@ -21,6 +21,9 @@ use crate::base::frame;
 use crate::base::text::show_all;
 use crate::disk::volume::Site;
 use crate::disk::{Group, Lane, Settings, Ticket, on_each, wait_for_all};
+
+/// One more than the most disks that a pool can do without.
+const ATTEMPTS_MAX: usize = crate::code::PARITY_MAX + 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Strictness {
@@ -38,7 +41,26 @@ impl Store {
     /// Fails with `EBUSY` if another process has the pool open.
     pub fn open(sites: Vec<Arc<dyn Site>>, settings: Settings, strictness: Strictness) -> Result<Self> {
         assert!(strictness == Strictness::Whole || !settings.writable);
-        let mut assembly = Assembly::gather(&sites, settings)?;
+        let mut failed = Vec::new();
+        for _ in 0..ATTEMPTS_MAX {
+            if let Some(store) = Self::try_open(&sites, settings, strictness, &mut failed)? {
+                return Ok(store);
+            }
+        }
+        Err(Error::unavailable(format!("disks keep failing during recovery{}. Try again", describe_strays(&failed))))
+    }
+
+    /// `None` if the last group turned out not to be decodable after all. Any disks
+    /// that failed meanwhile are added to `failed`, and are left out of the next attempt.
+    fn try_open(
+        sites: &[Arc<dyn Site>],
+        settings: Settings,
+        strictness: Strictness,
+        failed: &mut Vec<Stray>,
+    ) -> Result<Option<Self>> {
+        let working = sites.iter().filter(|site| failed.iter().all(|stray| stray.path != site.path()));
+        let mut assembly = Assembly::gather(&working.cloned().collect::<Vec<_>>(), settings)?;
+        assembly.strays.extend_from_slice(failed);
         let newest = assembly.head().position();
         let mut store = Self::at(&assembly, newest, settings)?;
         let mut completion = None;
@@ -57,7 +79,7 @@ impl Store {
             let is_member = config.slot_of(witness.survey.identity.disk).is_some();
             (!is_member).then(|| "it has been replaced or removed, and is no longer part of the pool".to_owned())
         });
-        *store.sites.get_mut() = sites;
+        *store.sites.get_mut() = sites.to_vec();
         store.strays.get_mut().clone_from(&assembly.strays);
         let lacking = completion.as_ref().map_or(0, Self::lacking_slots);
         let position = store.committed.get_mut().position;
@@ -73,10 +95,16 @@ impl Store {
             (Ok(()), _) => {}
         }
         if settings.writable {
-            store.start_epoch(&assembly, completion)?;
+            store.turn().mend_labels();
+            if completion.is_some_and(|completion| store.finish_torn(&assembly, &completion).is_none()) {
+                let disks = assembly.witnesses.iter().map(|witness| &witness.disk);
+                failed.extend(disks.filter_map(|disk| Some(Stray::new(disk, disk.failure()?))));
+                return Ok(None);
+            }
+            store.start_epoch(&assembly)?;
         }
         store.refresh_space();
-        Ok(store)
+        Ok(Some(store))
     }
 
     /// The store as of `position`, with every disk's journal replayed that far in memory.
@@ -192,21 +220,22 @@ impl Store {
         Ok(())
     }
 
-    /// Makes the decisions durable, and starts a new epoch with an empty group.
-    fn start_epoch(&self, assembly: &Assembly, completion: Option<Completion>) -> Result<()> {
-        let (config, members) = (self.config(), self.members_among(assembly));
-        self.turn().mend_labels();
-        if let Some(completion) = completion {
-            let previous = assembly.head().certain();
-            let root = assembly.head().root_at(previous).ok_or_else(damaged)?;
-            let state = Arc::new(frame::encode(&State { history: assembly.history.clone(), root }));
-            for (_, witness) in members.iter().filter(|(slot, _)| Self::lacking_slots(&completion) >> slot & 1 == 1) {
-                let state = state.clone();
-                witness.replay_through(previous).wait();
-                witness.disk.submit(Lane::Write, move |disk| disk.checkpoint(previous, &state, false)).wait();
-            }
-            self.complete(&completion).ok_or_else(|| Error::unavailable("a disk failed during recovery. Try again"))?;
+    /// Brings the lacking disks to a checkpoint just before the last group, and gives them their part of it.
+    fn finish_torn(&self, assembly: &Assembly, completion: &Completion) -> Option<()> {
+        let (previous, lacking) = (assembly.head().certain(), Self::lacking_slots(completion));
+        let root = assembly.head().root_at(previous)?;
+        let state = Arc::new(frame::encode(&State { history: assembly.history.clone(), root }));
+        for (_, witness) in self.members_among(assembly).iter().filter(|(slot, _)| lacking >> slot & 1 == 1) {
+            let state = state.clone();
+            witness.replay_through(previous).wait();
+            witness.disk.submit(Lane::Write, move |disk| disk.checkpoint(previous, &state, false)).wait();
         }
+        self.complete(completion)
+    }
+
+    /// Makes the decisions durable, and starts a new epoch with an empty group.
+    fn start_epoch(&self, assembly: &Assembly) -> Result<()> {
+        let (config, members) = (self.config(), self.members_among(assembly));
         self.check_missing(&config, self.tolerance())?;
         let mut turn = self.turn();
         let (epoch, position) = (assembly.last_epoch.saturating_add(1), turn.committed.position);
