@@ -18,6 +18,7 @@ declare -A sabotage=(
 
 names=("$@")
 ((${#names[@]})) || names=(sync journal staleness)
+# With a target directory of its own, or cargo would take the broken build for the real one.
 copy=$PWD/target/sabotage
 mkdir -p "$copy"
 trap 'rm -rf "$copy/source"' EXIT
@@ -32,7 +33,7 @@ for name in "${names[@]}"; do
         echo "$name: $file has changed, and the expression no longer fits. Update tools/sabotage.sh" >&2
         exit 1
     fi
-    CARGO_TARGET_DIR=$PWD/target "$copy/source/tools/soak.sh" 5000 >"$copy/$name.log" 2>&1 || true
+    CARGO_TARGET_DIR=$copy "$copy/source/tools/soak.sh" 5000 >"$copy/$name.log" 2>&1 || true
     echo "without the $name:"
     if ! grep '^seed [0-9]*: ' "$copy/$name.log"; then
         echo "no seed failed. See $copy/$name.log" >&2

@@ -54,6 +54,15 @@ impl World {
         self.counts.add("faults");
     }
 
+    /// Makes a drive fail after it has been surveyed, while recovery counts on it.
+    pub fn fail_during_recovery(&mut self) {
+        let Some(index) = self.victim() else { return };
+        let defect = Defect { calls_left: self.random.u32(15..60), only_syncs: false, is_lasting: self.random.bool() };
+        log::info!("drive {index}: {defect:?}");
+        let drive = &mut self.machine.lock().drives[index];
+        (drive.defect, drive.health) = (Some(defect), drive.health.max(Health::Stale));
+    }
+
     /// Unplugs drives until R are at fault.
     pub fn lose_all_spare_drives(&mut self) {
         while self.unsound_count() < self.tolerance

@@ -60,12 +60,8 @@ impl Simulation {
         };
         let method = if is_plain { Method::Conventional } else { Method::LowBandwidth };
         let report = self.run_job(JobKind::Repair, false, |upkeep, job| {
-            // A disk with rot can drop out once more, when its journal turns out to be gone.
-            for _ in 0..2 {
-                for (_, member) in upkeep.store().missing_members(&upkeep.store().config()) {
-                    upkeep.replace(site(&machine, drive_at(member.path())))?;
-                }
-                upkeep.store().turn().checkpoint()?;
+            for (_, member) in upkeep.store().missing_members(&upkeep.store().config()) {
+                upkeep.replace(site(&machine, drive_at(member.path())))?;
             }
             upkeep.repair(job, method, &NoHelpers)
         })?;
@@ -102,9 +98,6 @@ impl Simulation {
             self.scrub()?;
         }
         let mut world = self.world.lock();
-        if !fs.store().missing_members(&fs.store().config()).is_empty() && is_damaged {
-            return None;
-        }
         world.expect("a flush", fs.flush())?;
         log::info!("the pool is whole");
         world.machine.lock().drives.iter_mut().for_each(|drive| drive.health = Health::Sound);

@@ -83,6 +83,7 @@ impl World {
                 let seen = self.expect("opening for reading", opened).and_then(|fs| self.read_all(&fs));
                 self.model.recognise(&seen.expect("no crash is planned"));
             }
+            9 | 10 => self.fail_during_recovery(),
             _ => {}
         }
     }

@@ -10,6 +10,7 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -131,7 +132,13 @@ impl Site for Bay {
         if std::mem::replace(&mut machine.drives[self.drive].is_locked, true) {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        Ok(Arc::new(Attached { machine: self.machine.clone(), drive: self.drive, connection, writable }))
+        Ok(Arc::new(Attached {
+            machine: self.machine.clone(),
+            drive: self.drive,
+            connection,
+            writable,
+            is_prepared: false.into(),
+        }))
     }
 }
 
@@ -140,6 +147,7 @@ struct Attached {
     drive: usize,
     connection: u64,
     writable: bool,
+    is_prepared: AtomicBool,
 }
 
 impl Drop for Attached {
@@ -229,11 +237,14 @@ impl Volume for Attached {
         self.change_names(Name::Journal, false, |drive| {
             drive.files.create(Name::Journal);
             drive.files.sync_names();
+            self.is_prepared.store(true, Relaxed);
         })
     }
 
     fn probe(&self) -> io::Result<()> {
-        self.look(|_| Ok(()))
+        self.look(
+            |drive| if self.is_prepared.load(Relaxed) { drive.files.get(Name::Journal).map(drop) } else { Ok(()) },
+        )
     }
 
     fn space(&self) -> io::Result<Space> {

@@ -46,6 +46,7 @@ impl log::Log for Narrator {
 fn run_seed(seed: u64) -> Result<Counts, String> {
     std::panic::catch_unwind(|| Simulation::run(seed).0).map_err(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        eprintln!("that was seed {seed}");
         format!("seed {seed}: {}", message.unwrap_or("a panic"))
     })
 }
