@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("benchmark", choices=[*TIMED, "codes"])
     parser.add_argument("only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, or for growth sizes in GiB")
     parser.add_argument("--rounds", type=int, default=3)
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if os.geteuid() != 0:
         parser.error("the benchmarks use loop devices and empty the kernel's caches; run them as root")
     if arguments.benchmark == "workloads" and not SYSTEMS.keys() >= set(arguments.only):

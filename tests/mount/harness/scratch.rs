@@ -35,7 +35,7 @@ fn mounts_under(root: &Path) -> Vec<(PathBuf, String)> {
     let table = String::from_utf8_lossy(&std::fs::read("/proc/self/mounts").unwrap()).into_owned();
     let mount = |line: &str| {
         let mut fields = line.split(' ').skip(1);
-        let path = OsString::from_vec(fields.next()?.replace("\\040", " ").into_bytes());
+        let path = OsString::from_vec(fields.next()?.replace("\\040", " ").replace("\\134", "\\").into_bytes());
         Some((PathBuf::from(path), fields.next()?.to_owned()))
     };
     table.lines().rev().filter_map(mount).filter(|(path, _)| path.starts_with(root)).collect()
