@@ -5,10 +5,11 @@
 
 use std::ops::{Deref, DerefMut};
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
 const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SPARE_BYTES_MAX: usize = 32 << 20;
 const SPARE_COUNT_MAX: usize = 256;
 
@@ -21,6 +22,15 @@ pub struct Buffer {
     length: usize,
 }
 
+fn new_map(capacity: usize) -> MmapMut {
+    let map = MmapMut::map_anon(capacity).expect("out of memory");
+    if capacity >= HUGE_PAGE_BYTES {
+        // A device takes only so many separate pages in one request.
+        let _ = map.advise(Advice::HugePage);
+    }
+    map
+}
+
 impl Buffer {
     /// A buffer that holds whatever its last user left.
     pub fn dirty(length: usize) -> Self {
@@ -30,7 +40,7 @@ impl Buffer {
             let found = spare.iter().rposition(|map| map.len() == capacity);
             found.map(|index| spare.remove(index))
         };
-        let map = reused.unwrap_or_else(|| MmapMut::map_anon(capacity).expect("out of memory"));
+        let map = reused.unwrap_or_else(|| new_map(capacity));
         Self { map: Some(map), length }
     }
 

@@ -142,7 +142,7 @@ pub fn execute(
         return Err(Error::failed("the pool is mounted read-only. Unmount it first"));
     }
     let job = Arc::new(upkeep.new_job(kind, command.bytes_per_second_max));
-    let (sender, result) = crossbeam_channel::bounded(1);
+    let (sender, result) = flume::bounded(1);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let connect = || Remotes::connect(upkeep.store(), command.links.iter().cloned().zip(streams).collect());

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
+use flume::Sender;
 
 use crate::base::error::{Context, Result};
 use crate::base::id::Id;
@@ -49,7 +49,7 @@ fn run(program: &Path, pool: Id, mountpoint: &Path, event: &Event) -> std::io::R
 
 impl Alerts {
     pub fn start(program: Option<PathBuf>, pool: Id, mountpoint: PathBuf) -> Result<Self> {
-        let (queue, events) = crossbeam_channel::bounded::<Option<Event>>(QUEUE_LENGTH_MAX);
+        let (queue, events) = flume::bounded::<Option<Event>>(QUEUE_LENGTH_MAX);
         let deliver = move || {
             while let Ok(Some(event)) = events.recv() {
                 if let Some(program) = &program
@@ -67,7 +67,7 @@ impl Alerts {
     pub fn listener(&self) -> Listener {
         let queue = self.queue.clone();
         Box::new(move |event| {
-            if queue.try_send(Some(event)).is_err_and(|error| error.is_full()) {
+            if queue.try_send(Some(event)).is_err_and(|error| matches!(error, flume::TrySendError::Full(_))) {
                 log::error!("an alert was dropped, as the on_event program cannot keep up");
             }
         })

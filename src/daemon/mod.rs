@@ -98,7 +98,7 @@ fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Resul
 }
 
 fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &Options) -> Result<()> {
-    let (ended, end) = crossbeam_channel::bounded(2);
+    let (ended, end) = flume::bounded(2);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot catch signals")?;
     let source = options.source.clone().unwrap_or_else(|| "mendfs".to_owned());
     let mounted =

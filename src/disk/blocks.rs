@@ -6,16 +6,16 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::shard::{HEADER_BYTES, LOST_SUM, SUM_BYTES, Shard};
+use super::shard::{Extent, HEADER_BYTES, LOST_SUM, SUM_BYTES, Shard};
 use super::volume::{Access, Name};
-use super::{BLOCK_BYTES, ChunkId, Disk, Group};
+use super::{BLOCK_BYTES, Block, ChunkId, Disk, Group};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
 
 /// Checksums this close together are fetched in one call.
 const SUM_GAP_BLOCKS: u32 = 256;
 /// Shorter writes are left to the kernel to gather.
-const DIRECT_WRITE_BYTES_MIN: usize = 128 << 10;
+const LONG_WRITE_BYTES: usize = 128 << 10;
 
 pub struct Blocks {
     /// The blocks that were asked for, in order.
@@ -164,6 +164,27 @@ impl Disk {
         Ok(Fetched { blocks: Some(Blocks { bytes, bad }), bytes_read: reader.bytes_read })
     }
 
+    /// The contents of `blocks`, if the overlay has them all in the version `stamp`. It does no I/O.
+    pub fn journaled_blocks(&self, chunk: ChunkId, stamp: Group, blocks: &Ranges) -> Option<Vec<Block>> {
+        let (_, found) = self.overlay.lock().view(chunk, stamp, blocks)?;
+        let known = found.into_iter().filter(|block| block.sum != LOST_SUM).map(|block| block.bytes);
+        Some(known.collect::<Vec<_>>()).filter(|known| known.len() == blocks.count() as usize)
+    }
+
+    /// Starts reading scattered blocks, so that the device can take them in the order that suits it.
+    pub fn prefetch_blocks(&self, shard: &Shard, blocks: &Ranges) -> io::Result<()> {
+        let extents = shard.extents(blocks);
+        let ranges: Vec<_> =
+            std::iter::once(0..Shard::sum_offset(blocks.end())).chain(extents.iter().map(Extent::bytes)).collect();
+        // A few at a time, since a full queue makes the call wait.
+        ranges.chunks(64).try_for_each(|ranges| {
+            self.guard.call(|volume| {
+                volume.prefetch(shard.name(), ranges);
+                Ok(())
+            })
+        })
+    }
+
     /// Writes `blocks` to their place. Those in `lost` are marked as unknown.
     pub fn write_blocks(&self, shard: &Shard, blocks: &Ranges, bytes: &[u8], lost: &Ranges) -> io::Result<()> {
         let summer = shard.summer(self.pool());
@@ -177,7 +198,7 @@ impl Disk {
         self.note_unsynced(shard.chunk);
         for extent in shard.extents(blocks) {
             let length = extent.slots.len() * BLOCK_BYTES;
-            let access = if length >= DIRECT_WRITE_BYTES_MIN { Access::Direct } else { Access::Random };
+            let access = if length >= LONG_WRITE_BYTES { Access::Sequential } else { Access::Random };
             if let Some(place) = extent.in_place() {
                 write(extent.offset, &bytes[place], access)?;
                 continue;

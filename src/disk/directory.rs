@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
@@ -21,7 +22,7 @@ use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFl
 use rustix::io::Errno;
 
 use super::volume::{Access, Name, Site, Space, Volume};
-use super::{BLOCK_BYTES, ChunkId};
+use super::{BLOCK_BYTES, ChunkId, write_behind};
 
 const SHARDS: &str = "shards";
 /// Successive chunk ids share a folder, 2 to the power of this many.
@@ -310,7 +311,20 @@ impl Volume for Attached {
 
     fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
         let alignment = offset as usize | bytes.len() | bytes.as_ptr().addr();
-        self.transfer(name, access, alignment, |file| file.write_all_at(bytes, offset))
+        self.transfer(name, access, alignment, |file| {
+            file.write_all_at(bytes, offset)?;
+            match access {
+                Access::Sequential => write_behind::follow(file, offset..offset + bytes.len() as u64),
+                _ => Ok(()),
+            }
+        })
+    }
+
+    fn prefetch(&self, name: Name, ranges: &[Range<u64>]) {
+        let Ok(file) = self.file(name, Access::Random) else { return };
+        for range in ranges {
+            let _ = sys::fadvise(&*file, range.start, NonZeroU64::new(range.end - range.start), sys::Advice::WillNeed);
+        }
     }
 
     fn create(&self, name: Name) -> io::Result<()> {

@@ -9,7 +9,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use flume::{Receiver, RecvTimeoutError, Sender};
 
 use super::Disk;
 
@@ -29,7 +29,7 @@ pub(super) struct Lanes([Sender<Job>; 2]);
 impl Lanes {
     pub(super) fn start() -> io::Result<Self> {
         let lane = |name: &str, threads: usize| -> io::Result<Sender<Job>> {
-            let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
+            let (sender, receiver) = flume::unbounded::<Job>();
             for _ in 0..threads {
                 let jobs = receiver.clone();
                 std::thread::Builder::new().name(name.into()).spawn(move || jobs.into_iter().for_each(|job| job()))?;
@@ -87,7 +87,7 @@ impl Disk {
         lane: Lane,
         job: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        let (sender, result) = crossbeam_channel::bounded(1);
+        let (sender, result) = flume::bounded(1);
         let disk = self.clone();
         let run = move || match disk.is_online().then(|| job(&disk)) {
             Some(Ok(value)) => drop(sender.send(value)),

@@ -16,6 +16,7 @@ mod overlay;
 mod shard;
 mod survey;
 pub mod volume;
+mod write_behind;
 
 use std::collections::BTreeSet;
 use std::fmt::Display;

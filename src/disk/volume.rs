@@ -21,7 +21,7 @@ pub enum Name {
 /// How a call should use the kernel's cache. It never changes the result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Access {
-    /// Cached, with readahead.
+    /// Cached, with readahead. Writes are sent on to the disk as they come.
     Sequential,
     /// Cached, without readahead.
     Random,
@@ -52,6 +52,8 @@ pub trait Volume: Send + Sync {
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8], access: Access) -> io::Result<usize>;
     /// The file must exist.
     fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()>;
+    /// A hint that these ranges are about to be read.
+    fn prefetch(&self, _name: Name, _ranges: &[Range<u64>]) {}
     /// Makes an empty file, unless there is one.
     fn create(&self, name: Name) -> io::Result<()>;
     /// Succeeds if there is no such file.

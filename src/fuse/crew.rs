@@ -136,7 +136,7 @@ mod tests {
 
     /// Gives `client` a way to send requests, and returns when every thread has ended, as a session does.
     fn session(client: impl FnOnce(&dyn Fn(Request))) {
-        let (crew, (sender, requests)) = (Arc::new(Crew::default()), crossbeam_channel::unbounded::<Request>());
+        let (crew, (sender, requests)) = (Arc::new(Crew::default()), flume::unbounded::<Request>());
         let start = |_| {
             let (crew, requests) = (crew.clone(), requests.clone());
             thread::spawn(move || {
@@ -153,7 +153,7 @@ mod tests {
     }
 
     fn ask_who_serves(send: &dyn Fn(Request)) -> thread::ThreadId {
-        let (reply, answer) = crossbeam_channel::bounded(1);
+        let (reply, answer) = flume::bounded(1);
         send((Length::Brief, Box::new(move || reply.send(thread::current().id()).unwrap())));
         answer.recv_timeout(Duration::from_secs(60)).unwrap()
     }

@@ -9,7 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender};
+use flume::{Receiver, Sender};
 use fuser::{INodeNo, Notifier, ReplyAttr, ReplyLseek};
 
 use super::convert::{errno, reply_attributes};
@@ -29,7 +29,7 @@ struct Worker {
 }
 
 pub fn channel() -> (Mapped, Queue) {
-    let (sender, receiver) = crossbeam_channel::unbounded();
+    let (sender, receiver) = flume::unbounded();
     (Mapped(sender), Queue(receiver))
 }
 

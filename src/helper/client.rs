@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crossbeam_channel::Sender;
+use flume::Sender;
 use serde::{Deserialize, Serialize};
 
 use super::{Header, Hello, MESSAGE, Verdict, garbage, receive};
@@ -119,7 +119,7 @@ impl Remotes {
             // If the helper has gone already, its last words are still worth reading.
             let _ =
                 (&connection.stream).write_all(&MESSAGE.seal(&Hello { path: link.path, identity: disk.identity() }));
-            let (expected, queue) = crossbeam_channel::unbounded();
+            let (expected, queue) = flume::unbounded();
             let follower = connection.clone();
             let follow = move || {
                 follower.follow(queue.iter()).unwrap_or_else(|cause| follower.fail(&cause));
@@ -152,7 +152,7 @@ impl Helpers for Remotes {
     fn ask(&self, slot: Slot, request: &Request) -> Option<Answer> {
         let Remote { connection, expected } =
             self.by_slot.get(&slot).filter(|remote| remote.connection.failure.get().is_none())?;
-        let (reply, answer) = crossbeam_channel::bounded(1);
+        let (reply, answer) = flume::bounded(1);
         expected
             .send(Expected { payload_bytes: request.reply_bytes()?, blocks_max: request.shard.blocks_max(), reply })
             .ok()?;

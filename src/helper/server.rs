@@ -48,7 +48,7 @@ pub fn serve(mut input: impl Read + Send + 'static, mut output: impl Write, allo
     output.write_all(&MESSAGE.seal(&verdict))?;
     output.flush()?;
     let disk = disk.map_err(io::Error::other)?;
-    let (tickets, in_order) = crossbeam_channel::bounded::<io::Result<Ticket<Reply>>>(REQUESTS_AHEAD);
+    let (tickets, in_order) = flume::bounded::<io::Result<Ticket<Reply>>>(REQUESTS_AHEAD);
     let asked = disk.clone();
     std::thread::Builder::new().spawn(move || {
         let mut next = || {

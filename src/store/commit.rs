@@ -24,6 +24,7 @@ use super::stream::encode_rows;
 use super::update::NodeBlocks;
 use crate::base::error::{Error, Result};
 use crate::base::frame;
+use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
 use crate::disk::journal::{Change, NewBlock, Record};
 use crate::disk::{Block, ChunkId, Disk, Group, LOST_SUM, Lane, Shard, Ticket, on_each, wait_for_all};
@@ -32,6 +33,8 @@ use crate::disk::{Block, ChunkId, Disk, Group, LOST_SUM, Lane, Shard, Ticket, on
 const JOURNALS_BYTES_MAX: u64 = 40 << 20;
 const TOUCHED_CHUNKS_MAX: usize = 1024;
 const UPDATE_BLOCKS_MAX: u32 = 1024;
+/// With fewer rows to update, asking twice costs more than it saves.
+const PREFETCH_ROWS_MIN: u32 = 8;
 
 /// The pool as of the last committed group.
 pub(super) struct Committed {
@@ -73,6 +76,16 @@ impl Store {
         }
     }
 
+    fn prefetch(&self, chunks: &[ClosedChunk]) {
+        let partial: Vec<Ranges> = chunks.iter().map(|closed| closed.summary.journaled.minus(&closed.whole)).collect();
+        if partial.iter().map(Ranges::count).sum::<u32>() < PREFETCH_ROWS_MIN {
+            return;
+        }
+        for (closed, rows) in chunks.iter().zip(&partial) {
+            self.prefetch_for_update(&closed.chunk, closed.blocks_in(rows).into_iter().map(|(number, _)| number));
+        }
+    }
+
     /// Queues a chunk's fresh rows, and returns the rest of its changes by disk.
     fn prepare(&self, closed: &ClosedChunk, group: Group) -> Vec<(Slot, Change)> {
         let ClosedChunk { chunk, changes, whole, summary } = closed;
@@ -92,13 +105,7 @@ impl Store {
             }
         }
         for rows in partial.batches((UPDATE_BLOCKS_MAX / geometry.row_blocks).max(1)) {
-            let numbers = rows.scaled(geometry.row_data_blocks());
-            let changed: Vec<_> = numbers
-                .runs()
-                .flat_map(|run| changes.blocks.range(run))
-                .map(|(number, block)| (*number, block))
-                .collect();
-            blocks.extend(self.update_blocks(chunk, &chunk.stored.read(), &changed));
+            blocks.extend(self.update_blocks(chunk, &chunk.stored.read(), &closed.blocks_in(&rows)));
         }
         let touched = places.iter().enumerate().filter(|(_, place)| place.stamp == group);
         let change = |node: usize| {
@@ -131,6 +138,7 @@ impl Turn<'_> {
     fn try_commit(&mut self, closed: Closed) -> Result<()> {
         let store = self.store;
         let Closed { group, chunks, deleted, mut summary, promised } = closed;
+        store.prefetch(&chunks);
         let changes: Vec<Vec<(Slot, Change)>> = chunks.iter().map(|chunk| store.prepare(chunk, group)).collect();
         summary.chunks = chunks.iter().map(|chunk| chunk.summary.clone()).collect();
         let has_fresh = summary.chunks.iter().any(|chunk| !chunk.fresh.is_empty() || chunk.previous.contains(&0));

@@ -14,7 +14,7 @@ use super::root::{ChunkSummary, Config, Counters, SlotMask, Summary};
 use super::space::Promised;
 use crate::base::error::Result;
 use crate::base::ranges::Ranges;
-use crate::disk::{ChunkId, Group};
+use crate::disk::{Block, ChunkId, Group};
 
 pub(super) struct OpenGroup {
     pub config: Config,
@@ -39,6 +39,14 @@ pub(super) struct ClosedChunk {
     /// Rows that are encoded from `changes` alone.
     pub whole: Ranges,
     pub summary: ChunkSummary,
+}
+
+impl ClosedChunk {
+    /// The changed blocks of some rows, with their numbers.
+    pub fn blocks_in(&self, rows: &Ranges) -> Vec<(u32, &Block)> {
+        let numbers = rows.scaled(self.chunk.geometry.row_data_blocks());
+        numbers.runs().flat_map(|run| self.changes.blocks.range(run)).map(|(number, block)| (*number, block)).collect()
+    }
 }
 
 /// A group that takes no more changes, on its way to the disks.

@@ -25,7 +25,8 @@ use crate::base::ranges::Ranges;
 use crate::code::{BLOCK_BYTES, NodeMask, RepairPlan};
 use crate::disk::{Blocks, Disk, Lane, on_each, wait_for_all};
 
-const WINDOW_BYTES: usize = 1 << 20;
+/// One huge page, which a device can fill in one request.
+const WINDOW_BYTES: usize = 2 << 20;
 /// How much may be asked for and not yet used, over all helpers.
 const ASKED_BYTES_MAX: usize = 24 << 20;
 const BLOCK: u64 = BLOCK_BYTES as u64;

@@ -17,8 +17,8 @@ use crate::base::ranges::Ranges;
 use crate::code::NodeMask;
 use crate::disk::{Blocks, Lane, wait_for_all};
 
-const WINDOW_BYTES: usize = 1 << 20;
-const WINDOWS_ASKED_MAX: usize = 3;
+const WINDOW_BYTES: usize = 2 << 20;
+const WINDOWS_ASKED_MAX: usize = 2;
 
 /// Whether the `nodes` of some rows, which lie at `bytes` of the buffers, are all of one codeword.
 fn agree(geometry: &Geometry, found: &Recovered, nodes: NodeMask, first_row: u32, bytes: Range<usize>) -> bool {
