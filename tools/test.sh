@@ -10,4 +10,6 @@ if ((EUID != 0)); then
     host=$(rustc --print host-tuple | tr 'a-z-' 'A-Z_')
     export "CARGO_TARGET_${host}_RUNNER=sudo --preserve-env"
 fi
+# Many of the tests wait more than they work.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
 cargo test --locked "$@"

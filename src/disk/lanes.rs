@@ -90,7 +90,11 @@ impl Disk {
         let (sender, result) = flume::bounded(1);
         let disk = self.clone();
         let run = move || match disk.is_online().then(|| job(&disk)) {
-            Some(Ok(value)) => drop(sender.send(value)),
+            Some(Ok(value)) => {
+                // Whoever lets go of the disk after this job must free its lock there and then.
+                drop(disk);
+                let _ = sender.send(value);
+            }
             Some(Err(error)) => disk.fail(&error),
             None => {}
         };

@@ -63,12 +63,14 @@ fn a_failing_helper_is_reported_and_repair_goes_on_through_the_directory() {
 #[test]
 fn requests_do_not_wait_for_replies() {
     // No reply gets through until the greeting and four requests have been sent.
+    let mut pool = Pool::new(6, "");
+    fill(&mut pool, 2 * BYTES);
     let script = "touch asked; tee asked | mendfs helper | {
         dd bs=1 count=21 status=none
         until (($(grep -ao mendfsHP asked | wc -l) > 4)); do sleep 0.05; done
         cat
     }";
-    assert_eq!(helper_errors(&repair_through(&filled(), script, "")), [""; 0]);
+    assert_eq!(helper_errors(&repair_through(&pool, script, "")), [""; 0]);
 }
 
 #[test]
