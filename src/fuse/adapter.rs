@@ -57,8 +57,8 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, mapped: Mapped) -> Self {
-        Self { fs, mapped, crew: Arc::default(), capabilities: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, mapped: Mapped, crew: Arc<Crew>) -> Self {
+        Self { fs, mapped, crew, capabilities: InitFlags::empty() }
     }
 
     fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {

@@ -5,15 +5,21 @@
 //! lock. So a thread that has served a brief request rests if another is listening.
 //! A thread that starts a long request first calls a resting one to listen in its place.
 //! A brief request can turn out long, and for that one resting thread keeps watch.
+//!
+//! Waking a sleeping processor takes longer than a brief request does, and one request
+//! is usually followed by the next. So the listener stays awake for a moment.
 
 use std::cell::OnceCell;
-use std::sync::Arc;
-use std::time::Duration;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// A brief request holds up the others for at most twice this.
 const WATCH_INTERVAL: Duration = Duration::from_millis(2);
+const LINGER: Duration = Duration::from_micros(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Length {
@@ -49,6 +55,8 @@ pub struct Crew {
     state: Mutex<State>,
     watcher: Condvar,
     others: Condvar,
+    /// Where requests arrive, if it pays to linger there.
+    device: OnceLock<OwnedFd>,
 }
 
 /// A thread joins with its first request. It ends only when the session does, and then
@@ -90,6 +98,19 @@ impl Crew {
         Duty(self, length)
     }
 
+    pub fn linger_at(&self, device: OwnedFd) {
+        // With one processor, lingering would only keep the next request from being made.
+        if std::thread::available_parallelism().is_ok_and(|count| count.get() > 1) {
+            let _ = self.device.set(device);
+        }
+    }
+
+    fn linger(&self) {
+        let (Some(device), started) = (self.device.get(), Instant::now()) else { return };
+        let is_quiet = || poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
+        while is_quiet() && started.elapsed() < LINGER {}
+    }
+
     /// Returns when a listener is needed.
     fn rest(&self, state: &mut MutexGuard<State>) {
         while state.watch != Watch::Vacant && !state.is_dismissed {
@@ -120,6 +141,10 @@ impl Drop for Duty<'_> {
             self.0.rest(&mut state);
         }
         state.listening += 1;
+        if self.1 == Length::Brief && state.listening == 1 {
+            drop(state);
+            self.0.linger();
+        }
     }
 }
 

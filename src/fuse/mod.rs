@@ -6,6 +6,7 @@ mod crew;
 mod mapped;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -60,7 +61,9 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mo
     config.mount_options = own.into_iter().chain(options.flags.iter().cloned()).collect();
     (config.acl, config.n_threads) = (options.access, Some(THREADS));
     let (mapped, queue) = mapped::channel();
-    let session = Session::new(adapter::Adapter::new(fs.clone(), mapped), mountpoint, &config)?;
+    let crew = Arc::new(crew::Crew::default());
+    let session = Session::new(adapter::Adapter::new(fs.clone(), mapped, crew.clone()), mountpoint, &config)?;
+    crew.linger_at(session.as_fd().try_clone_to_owned()?);
     queue.serve(fs, session.notifier())?;
     Ok(Mounted(session))
 }
