@@ -1,5 +1,6 @@
 """Commands, scratch folders, loop devices and the kernel's cache."""
 
+import resource
 import shutil
 import subprocess
 import tempfile
@@ -67,6 +68,7 @@ def scratch() -> Iterator[tuple[Path, ExitStack]]:
 
 
 def start(stack: ExitStack, *words: Word) -> subprocess.Popen[bytes]:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A peer that crashes must not leave a core in the checkout.
     process = subprocess.Popen([str(word) for word in words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     stack.callback(process.wait)
     stack.callback(process.terminate)

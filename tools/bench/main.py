@@ -16,7 +16,7 @@ TIMED = {"workloads": speed.workloads, "repair": speed.repair, "parallel": speed
 def print_medians(rounds: list[speed.Figures]) -> None:
     keys = [key for figures in rounds for key in figures]
     rows, columns = (list(dict.fromkeys(key[part] for key in keys)) for part in (0, 1))
-    print("|", *(f"| {column} " for column in columns), "|", sep="")
+    print("| ", *(f"| {column} " for column in columns), "|", sep="")
     print("|---", "|--:" * len(columns), "|", sep="")
     for row in rows:
         samples = ([figures[row, column] for figures in rounds if (row, column) in figures] for column in columns)

@@ -107,7 +107,7 @@ def parallel(codes: list[str]) -> Figures:
             for name, load in (("write", loads.write), ("read", loads.read)):
                 empty_caches()
                 run("ls", "-l", root)
-                work = threads.submit(load, pool.path / "large", 2 * FILE_MIB)
+                work = threads.submit(load, pool.path / "large", REPAIR_MIB)
                 figures[row, f"slowest ls during {name}, ms"] = slowest_listing_ms(work, folders[:])
                 figures[row, f"{name}, % of k disks"] = 100 * work.result() / (4 * THROTTLE_MIB_PER_SECOND)
             lose_disk(pool)
@@ -119,7 +119,7 @@ def parallel(codes: list[str]) -> Figures:
 
 def growth(sizes: list[str]) -> Figures:
     figures: Figures = {}
-    for gib in map(int, sizes or ["1", "10"]):
+    for gib in map(int, sizes or ["2", "20"]):
         with scratch() as (root, stack):
             pool, row = Pool(root, stack), f"{gib} GiB"
             files = [pool.path / f"large{number}" for number in range(gib)]
