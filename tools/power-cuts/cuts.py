@@ -73,6 +73,10 @@ def work(load: Load, done: c_long, is_cut: c_long) -> None:
     try:
         while True:
             load.step(done.value)
+            # A real cut would stop the program too. SQLite, running on, reports a commit as done
+            # without syncing the directory if it can no longer open it.
+            if is_cut.value:
+                return
             done.value += 1
     except (OSError, sqlite3.Error):
         if not is_cut.value:
