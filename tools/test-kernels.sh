@@ -3,10 +3,9 @@
 #   portable  x86-64 without AVX2, under QEMU
 #   avx2      x86-64 with AVX2, under QEMU
 #   neon      AArch64, under QEMU
-#   gfni      x86-64 with GFNI, under Bochs, because QEMU lacks those instructions
 # It needs Debian 12 on x86-64. It installs QEMU and a cross linker if they are missing.
-# Bochs, a Linux kernel and a second Rust compiler are only unpacked, under target/.
-# Usage: tools/test-kernels.sh [portable|avx2|neon|gfni]...
+# A second Rust compiler is only unpacked, under target/.
+# Usage: tools/test-kernels.sh [portable|avx2|neon]...
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -81,7 +80,7 @@ run_x86_64() {
 
 run_portable() { run_x86_64 Nehalem; }
 
-run_avx2() { run_x86_64 max,-gfni; }
+run_avx2() { run_x86_64 max; }
 
 # Debian's compiler, because its standard library for AArch64 comes as a package.
 run_neon() {
@@ -93,48 +92,13 @@ run_neon() {
     qemu-aarch64 "$tests" --show-output
 }
 
-# Bochs emulates a whole machine, so the tests boot as the first process of Debian's
-# Linux. When they end, Linux panics and resets the processor, which stops Bochs.
-run_gfni() {
-    local disc=$scratch/disc
-    unpack bochs-term bochsbios vgabios isolinux syslinux-common genisoimage cpio linux-image-cloud-amd64
-    build_tests x86_64-unknown-linux-gnu
-    mkdir -p "$disc"
-    cp "$root"/usr/lib/ISOLINUX/isolinux.bin "$root"/usr/lib/syslinux/modules/bios/ldlinux.c32 "$disc"
-    cp "$root"/boot/vmlinuz-* "$disc/linux"
-    strip -o "$scratch/init" "$tests"
-    echo init | cpio --quiet --create --format newc --directory "$scratch" >"$disc/initrd"
-    echo "default linux initrd=initrd console=ttyS0,115200 quiet panic=-1 reboot=t mitigations=off" \
-        "cryptomgr.notests -- --show-output --color never gf:: four_plus_two" >"$disc/isolinux.cfg"
-    genisoimage -quiet -o "$scratch/disc.iso" -b isolinux.bin -no-emul-boot -boot-load-size 4 \
-        -boot-info-table "$disc"
-    cat >"$scratch/bochsrc" <<END
-megs: 256
-cpu: model=tigerlake, ips=200000000, reset_on_triple_fault=0
-romimage: file="$root/usr/share/bochs/BIOS-bochs-latest"
-vgaromimage: file="$root/usr/share/vgabios/vgabios.bin"
-ata0-master: type=cdrom, path="$scratch/disc.iso", status=inserted
-boot: cdrom
-com1: enabled=1, mode=file, dev="$scratch/serial"
-display_library: term
-sound: driver=dummy
-panic: action=fatal
-log: "$scratch/bochs.log"
-END
-    : >"$scratch/serial"
-    printf 'continue\nquit\n' >"$scratch/debugger"
-    TERM=vt100 LTDL_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu/bochs/plugins timeout -s KILL 900 \
-        bochs-bin -q -f "$scratch/bochsrc" -rc "$scratch/debugger" </dev/null >"$scratch/screen" || true
-    tr -d '\r' <"$scratch/serial"
-}
-
-(($#)) || set -- portable avx2 neon gfni
+(($#)) || set -- portable avx2 neon
 mkdir -p "$scratch"
 for kernel; do
     case $kernel in
-    portable | avx2 | neon | gfni) "run_$kernel" >"$scratch/$kernel.log" ;;
+    portable | avx2 | neon) "run_$kernel" >"$scratch/$kernel.log" ;;
     *)
-        echo "usage: tools/test-kernels.sh [portable|avx2|neon|gfni]..." >&2
+        echo "usage: tools/test-kernels.sh [portable|avx2|neon]..." >&2
         exit 2
         ;;
     esac
