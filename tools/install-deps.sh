@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs what a task needs and the machine lacks, on Debian or a derivative.
-# Usage: tools/install-deps.sh run|test|lint|bench...
+# Usage: tools/install-deps.sh TASK...
 # Each task's packages are listed in tools/deps/TASK*.txt, one a line.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -9,7 +9,7 @@ lists=()
 for task in "$@"; do
     lists+=(tools/deps/"$task"*.txt)
 done
-((${#lists[@]})) || { echo "usage: $0 run|test|lint|bench..." >&2; exit 2; }
+((${#lists[@]})) || { echo "usage: $0 TASK..." >&2; exit 2; }
 wanted=$(sed -e '/^#/d' -e '/^$/d' "${lists[@]}" | sort -u)
 if ! command -v apt-get >/dev/null; then
     echo "no apt-get here; install the equivalents of: ${wanted//$'\n'/ }" >&2

@@ -14,17 +14,6 @@ root=$scratch/root
 export PATH=$PATH:$root/usr/bin:$root/bin
 export LD_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu:$root/lib/x86_64-linux-gnu:$root/usr/lib
 
-as_root() {
-    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
-}
-
-install_package() {
-    if [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$1" 2>/dev/null) != installed ]]; then
-        as_root apt-get update -qq
-        as_root apt-get install -qq --yes --no-install-recommends "$1"
-    fi
-}
-
 # apt-get with lists and a cache of its own, so that the system's stay as they are.
 private_apt() {
     apt-get -qq -o Dir::State::Lists="$scratch/lists" -o Dir::Cache="$scratch/cache" \
@@ -73,7 +62,7 @@ judge() {
 }
 
 run_x86_64() {
-    install_package qemu-user
+    tools/install-deps.sh emulator
     build_tests x86_64-unknown-linux-gnu
     qemu-x86_64 -cpu "$1" "$tests" --show-output
 }
@@ -84,9 +73,7 @@ run_avx2() { run_x86_64 max; }
 
 # Debian's compiler, because its standard library for AArch64 comes as a package.
 run_neon() {
-    install_package qemu-user
-    install_package gcc-aarch64-linux-gnu
-    install_package libc6-dev-arm64-cross
+    tools/install-deps.sh emulator cross-linker
     unpack rustc-web libstd-rust-web-dev libstd-rust-web-dev:arm64
     RUSTC=$root/usr/bin/rustc build_tests aarch64-unknown-linux-gnu "-C linker=aarch64-linux-gnu-gcc"
     qemu-aarch64 "$tests" --show-output
