@@ -29,6 +29,7 @@ impl Acl {
             .strip_prefix(&VERSION)
             .filter(|entries| entries.len().is_multiple_of(ENTRY_BYTES))
             .ok_or(Errno::INVAL)?;
+
         let find = |tag: u8| {
             entries
                 .chunks(ENTRY_BYTES)
@@ -69,9 +70,11 @@ impl Change<'_> {
             inode.mode &= !(umask & 0o777);
             return Ok(());
         };
+
         if inode.is_directory() {
             self.catalog.put_xattr(inode.ino, DEFAULT, &acl.bytes)?;
         }
+
         inode.mode &= acl.permissions() | !0o777;
         acl.set_permissions(inode.mode);
         if !acl.is_plain() {

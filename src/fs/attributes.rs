@@ -23,7 +23,10 @@ impl Change<'_> {
     pub fn drop_privileges(&self, inode: &mut Inode, writer: Writer) -> Result<()> {
         if writer == Writer::Ordinary && !inode.is_directory() {
             let runs_as_group = inode.mode & libc::S_IXGRP != 0;
-            inode.mode &= !(libc::S_ISUID | if runs_as_group { libc::S_ISGID } else { 0 });
+            inode.mode &= !libc::S_ISUID;
+            if runs_as_group {
+                inode.mode &= !libc::S_ISGID;
+            }
         }
         if inode.has_xattrs && inode.is_file() {
             self.catalog.delete_xattr(inode.ino, CAPABILITIES)?;
@@ -37,9 +40,11 @@ impl Fs {
         self.change(|change| {
             let mut inode =
                 if new.size.is_some() { regular(change.catalog, ino)? } else { existing(change.catalog, ino)? };
-            if writer == Writer::Ordinary || new.size.is_some() || new.uid.or(new.gid).is_some() {
+            let changes_owner = new.uid.is_some() || new.gid.is_some();
+            if writer == Writer::Ordinary || new.size.is_some() || changes_owner {
                 change.drop_privileges(&mut inode, writer)?;
             }
+
             if let Some(mode) = new.mode {
                 inode.mode = inode.kind() | mode & !libc::S_IFMT;
                 change.fit_acl_to_mode(&inode)?;
@@ -48,10 +53,13 @@ impl Fs {
                 change.truncate(&mut inode, size)?;
                 inode.modified = change.now;
             }
-            (inode.uid, inode.gid) = (new.uid.unwrap_or(inode.uid), new.gid.unwrap_or(inode.gid));
-            (inode.accessed, inode.modified) =
-                (new.accessed.unwrap_or(inode.accessed), new.modified.unwrap_or(inode.modified));
-            change.changed(&mut inode).map(|()| inode)
+            inode.uid = new.uid.unwrap_or(inode.uid);
+            inode.gid = new.gid.unwrap_or(inode.gid);
+            inode.accessed = new.accessed.unwrap_or(inode.accessed);
+            inode.modified = new.modified.unwrap_or(inode.modified);
+
+            change.changed(&mut inode)?;
+            Ok(inode)
         })
     }
 }

@@ -49,10 +49,14 @@ enum Due {
 
 impl Schedule {
     pub fn note_change(&self, pressure: Pressure) {
-        let (mut demand, now) = (self.demand.lock(), Instant::now());
-        let is_news = demand.changes.is_none() || (pressure > Pressure::Low && !demand.is_urgent);
-        demand.changes = Some((demand.changes.map_or(now, |(first, _)| first), now));
-        demand.is_urgent |= pressure > Pressure::Low;
+        let mut demand = self.demand.lock();
+        let now = Instant::now();
+        let is_urgent = pressure > Pressure::Low;
+        let is_news = demand.changes.is_none() || (is_urgent && !demand.is_urgent);
+
+        let first = demand.changes.map_or(now, |(first, _)| first);
+        demand.changes = Some((first, now));
+        demand.is_urgent |= is_urgent;
         if is_news {
             self.wake.notify_one();
         }
@@ -67,19 +71,27 @@ impl Schedule {
         let mut demand = self.demand.lock();
         loop {
             let now = Instant::now();
-            if demand.is_urgent
-                || !demand.waiters.is_empty()
-                || demand.changes.is_some_and(|(first, _)| now >= first + AGE_MAX)
-            {
-                (demand.changes, demand.is_urgent) = (None, false);
-                return Some(Due::Commit(std::mem::take(&mut demand.waiters)));
+            let is_old = demand.changes.is_some_and(|(first, _)| now >= first + AGE_MAX);
+            if demand.is_urgent || !demand.waiters.is_empty() || is_old {
+                demand.changes = None;
+                demand.is_urgent = false;
+                let waiters = std::mem::take(&mut demand.waiters);
+                return Some(Due::Commit(waiters));
             }
-            match demand.changes.map(|(_, last)| last + PAUSE_BEFORE_COMMIT).or(checkpoint_at) {
-                _ if demand.is_stopped => return None,
-                Some(time) if now >= time => {
-                    return Some(demand.changes.take().map_or(Due::Checkpoint, |_| Due::Paused));
+            if demand.is_stopped {
+                return None;
+            }
+
+            let commit_at = demand.changes.map(|(_, last)| last + PAUSE_BEFORE_COMMIT);
+            match commit_at.or(checkpoint_at) {
+                Some(time) if now < time => {
+                    self.wake.wait_until(&mut demand, time);
                 }
-                Some(time) => drop(self.wake.wait_until(&mut demand, time)),
+                Some(_) if commit_at.is_some() => {
+                    demand.changes = None;
+                    return Some(Due::Paused);
+                }
+                Some(_) => return Some(Due::Checkpoint),
                 None => self.wake.wait(&mut demand),
             }
         }
@@ -90,32 +102,41 @@ impl Fs {
     fn shrink_catalog(&self, catalog: &Catalog) {
         let step = (self.store.group_bytes_max() / 16 / BLOCK_BYTES as u64).max(FREE_PAGES_KEPT);
         let free_pages = catalog.free_pages().unwrap_or(0);
-        // A page that cannot be read cannot be moved, and then the catalog keeps its size.
-        let shrank =
-            free_pages > FREE_PAGES_KEPT && self.store.check_available().is_ok() && catalog.shrink(step).is_ok();
-        self.schedule.can_shrink.store(shrank && free_pages > step + FREE_PAGES_KEPT, Relaxed);
+
+        let mut can_shrink = false;
+        if free_pages > FREE_PAGES_KEPT && self.store.check_available().is_ok() {
+            // A page that cannot be read cannot be moved, and then the catalog keeps its size.
+            let shrunk = catalog.shrink(step);
+            can_shrink = shrunk.is_ok() && free_pages > step + FREE_PAGES_KEPT;
+        }
+        self.schedule.can_shrink.store(can_shrink, Relaxed);
     }
 
     /// Closes the open group, unless it is empty. Operations go on into the next.
     pub fn close_group(&self, turn: &mut Turn) -> Result<Option<Closed>> {
         self.store.check_writable()?;
-        let catalog = &self.state.lock().catalog;
+        let state = self.state.lock();
+        let catalog = &state.catalog;
         if !self.store.is_dirty() && !self.schedule.can_shrink.load(Relaxed) {
             return Ok(None);
         }
+
         let closed = turn.close(|layouts| {
             catalog.transaction(|| {
-                layouts.iter().try_for_each(|layout| catalog.update_chunk(layout))?;
+                for layout in layouts {
+                    catalog.update_chunk(layout)?;
+                }
                 catalog.save_counter()
             })?;
             self.shrink_catalog(catalog);
             self.store.check_writable()
-        });
-        closed.map(Some)
+        })?;
+        Ok(Some(closed))
     }
 
     pub fn commit_in(&self, turn: &mut Turn) -> Result<()> {
-        self.close_group(turn)?.map_or(Ok(()), |closed| turn.commit(closed))
+        let Some(closed) = self.close_group(turn)? else { return Ok(()) };
+        turn.commit(closed)
     }
 
     fn checkpoint_if_due(turn: &mut Turn) -> Result<()> {
@@ -144,6 +165,7 @@ impl Fs {
             Self::checkpoint_if_due(turn)?;
             self.commit_in(turn)?;
         }
+
         if turn.has_work_for_checkpoint() {
             turn.checkpoint()?;
         }
@@ -153,7 +175,8 @@ impl Fs {
 
     /// Commits, empties the journals and gets back all deleted space.
     pub fn flush(&self) -> Result<()> {
-        self.flush_in(&mut self.store.turn())
+        let mut turn = self.store.turn();
+        self.flush_in(&mut turn)
     }
 
     pub(super) fn flush_for_good(&self) -> Result<()> {
@@ -171,8 +194,11 @@ impl Fs {
         let mut demand = self.schedule.demand.lock();
         if demand.is_stopped || !self.store.is_writable() {
             drop(demand);
-            return done(if self.store.is_writable() { self.commit() } else { Ok(()) });
+            let result = if self.store.is_writable() { self.commit() } else { Ok(()) };
+            done(result);
+            return;
         }
+
         demand.waiters.push(Box::new(done));
         self.schedule.wake.notify_one();
     }
@@ -186,17 +212,24 @@ impl Fs {
             let result = self.commit_in(&mut turn);
             let wants_checkpoint = match due {
                 Due::Commit(waiters) => {
-                    waiters.into_iter().for_each(|done| done(result.clone()));
+                    for done in waiters {
+                        done(result.clone());
+                    }
                     false
                 }
                 Due::Paused => self.store.has_frees_pending(),
                 Due::Checkpoint => turn.has_work_for_checkpoint(),
             };
-            if (wants_checkpoint || turn.checkpoint_is_due()) && turn.checkpoint().is_ok() {
-                self.store.refresh_space();
+
+            if wants_checkpoint || turn.checkpoint_is_due() {
+                let checkpointed = turn.checkpoint();
+                if checkpointed.is_ok() {
+                    self.store.refresh_space();
+                }
             }
-            checkpoint_at =
-                (result.is_ok() && turn.has_work_for_checkpoint()).then(|| Instant::now() + PAUSE_BEFORE_CHECKPOINT);
+
+            let needs_checkpoint = result.is_ok() && turn.has_work_for_checkpoint();
+            checkpoint_at = needs_checkpoint.then(|| Instant::now() + PAUSE_BEFORE_CHECKPOINT);
             if result.is_ok() && self.schedule.can_shrink.load(Relaxed) {
                 self.note_change();
             }

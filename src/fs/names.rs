@@ -14,6 +14,8 @@ const LINKS_MAX: u32 = 1 << 30;
 /// Cookies 1 and 2 belong to `.` and `..`.
 const LAST_DOT_COOKIE: u64 = 2;
 const LISTING_STEP: u32 = 64;
+/// More ancestors than this mean that a damaged catalog leads in a circle.
+const DEPTH_MAX: u32 = 1 << 24;
 
 #[derive(Clone, Copy, Default)]
 pub struct NewInode<'a> {
@@ -63,21 +65,30 @@ impl Change<'_> {
     /// Points `name` at `child`, in the place in listings of the entry that it replaces.
     fn attach(&self, parent: Ino, name: &[u8], child: &Inode, replaced: Option<&Entry>) -> Result<()> {
         let mut parent = directory(self.catalog, parent)?;
-        let cookie = replaced.map_or(parent.last_cookie.max(LAST_DOT_COOKIE).saturating_add(1), |entry| entry.cookie);
+        let next_cookie = parent.last_cookie.max(LAST_DOT_COOKIE).saturating_add(1);
+        let cookie = replaced.map_or(next_cookie, |entry| entry.cookie);
         parent.last_cookie = parent.last_cookie.max(cookie);
-        let lost = replaced.is_some_and(|entry| entry.kind == libc::S_IFDIR);
-        parent.links = parent.links.saturating_add(child.is_directory().into()).saturating_sub(lost.into());
+
+        if child.is_directory() {
+            parent.links = parent.links.saturating_add(1);
+        }
+        if replaced.is_some_and(|entry| entry.kind == libc::S_IFDIR) {
+            parent.links = parent.links.saturating_sub(1);
+        }
         if parent.links > LINKS_MAX {
             return Err(Errno::MLINK.into());
         }
-        self.catalog
-            .put_entry(parent.ino, &Entry { name: name.to_vec(), ino: child.ino, kind: child.kind(), cookie })?;
+
+        let entry = Entry { name: name.to_vec(), ino: child.ino, kind: child.kind(), cookie };
+        self.catalog.put_entry(parent.ino, &entry)?;
         self.modified(&mut parent)
     }
 
     fn detach(&self, parent: Ino, entry: &Entry) -> Result<()> {
         let mut parent = directory(self.catalog, parent)?;
-        parent.links = parent.links.saturating_sub((entry.kind == libc::S_IFDIR).into());
+        if entry.kind == libc::S_IFDIR {
+            parent.links = parent.links.saturating_sub(1);
+        }
         self.catalog.delete_entry(parent.ino, &entry.name)?;
         self.modified(&mut parent)
     }
@@ -89,17 +100,24 @@ impl Change<'_> {
         }
     }
 
+    /// Fails if `destination` is the directory `moved` or lies below it.
+    fn check_outside(&self, moved: Ino, destination: Ino) -> Result<()> {
+        let mut ancestor = destination;
+        let mut depth = 0;
+        while ancestor != ROOT {
+            depth += 1;
+            if ancestor == moved || depth > DEPTH_MAX {
+                return Err(Errno::INVAL.into());
+            }
+            ancestor = existing(self.catalog, ancestor)?.parent;
+        }
+        Ok(())
+    }
+
     /// Gives `inode` its new directory.
     fn rehome(&self, inode: &mut Inode, parent: Ino) -> Result<()> {
-        if inode.is_directory() {
-            let (mut ancestor, mut steps) = (parent, 0u32);
-            while ancestor != ROOT && inode.parent != parent {
-                steps += 1;
-                if ancestor == inode.ino || steps > 1 << 24 {
-                    return Err(Errno::INVAL.into());
-                }
-                ancestor = existing(self.catalog, ancestor)?.parent;
-            }
+        if inode.is_directory() && inode.parent != parent {
+            self.check_outside(inode.ino, parent)?;
             inode.parent = parent;
         }
         self.changed(inode)
@@ -125,22 +143,28 @@ impl Fs {
         if new.target.len() > SYMLINK_BYTES_MAX {
             return Err(Errno::NAMETOOLONG.into());
         }
+
         self.change(|change| {
             let parent = directory(change.catalog, parent)?;
             change.check_vacant(parent.ino, name.unwrap_or_default())?;
+
             let inherits_group = parent.mode & libc::S_ISGID != 0;
-            let mut inode = change.new_inode(new.mode, new.uid, if inherits_group { parent.gid } else { new.gid });
+            let gid = if inherits_group { parent.gid } else { new.gid };
+            let mut inode = change.new_inode(new.mode, new.uid, gid);
             inode.device = new.device;
             if inode.is_directory() {
-                (inode.links, inode.parent) = (2, parent.ino);
+                inode.links = 2;
+                inode.parent = parent.ino;
                 inode.mode |= parent.mode & libc::S_ISGID;
             }
+
             if inode.kind() == libc::S_IFLNK {
                 change.write_small(&mut inode, 0, new.target)?;
                 inode.size = new.target.len() as u64;
             } else {
                 change.inherit_acl(&parent, &mut inode, new.umask)?;
             }
+
             match name {
                 Some(name) => change.attach(parent.ino, name, &inode, None)?,
                 None => change.unlink(&mut inode)?,
@@ -155,8 +179,11 @@ impl Fs {
         self.change(|change| {
             let mut inode = existing(change.catalog, ino)?;
             change.check_vacant(parent, name)?;
+            if inode.is_directory() {
+                return Err(Errno::PERM.into());
+            }
+
             match inode.links {
-                _ if inode.is_directory() => return Err(Errno::PERM.into()),
                 0 => change.catalog.set_orphan(ino, false)?,
                 LINKS_MAX.. => return Err(Errno::MLINK.into()),
                 _ => {}
@@ -176,45 +203,53 @@ impl Fs {
             let mut inode = existing(change.catalog, entry.ino)?;
             check_removable(change.catalog, &inode, as_directory)?;
             change.detach(parent, &entry)?;
-            change.unlink(&mut inode).map(|()| inode.ino)
+            change.unlink(&mut inode)?;
+            Ok(inode.ino)
         })?;
         self.forget(ino, 0);
         Ok(())
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        let (from_parent, from_name) = from;
+        let (to_parent, to_name) = to;
         let replaced = self.change(|change| {
-            let source = find(change.catalog, from.0, from.1)?.ok_or(Errno::NOENT)?;
-            let mut target = find(change.catalog, to.0, to.1)?;
+            let source = find(change.catalog, from_parent, from_name)?.ok_or(Errno::NOENT)?;
+            let mut target = find(change.catalog, to_parent, to_name)?;
             let mut moved = existing(change.catalog, source.ino)?;
             let mut other = match (&target, how) {
                 (Some(_), Rename::NoReplace) => return Err(Errno::EXIST.into()),
                 (None, Rename::Exchange) => return Err(Errno::NOENT.into()),
                 (Some(target), _) if target.ino == source.ino => return Ok(None),
-                (target, _) => target.as_ref().map(|target| existing(change.catalog, target.ino)).transpose()?,
+                (Some(target), _) => Some(existing(change.catalog, target.ino)?),
+                (None, _) => None,
             };
-            change.rehome(&mut moved, to.0)?;
+
+            change.rehome(&mut moved, to_parent)?;
             match &mut other {
                 Some(other) if how == Rename::Exchange => {
-                    change.rehome(other, from.0)?;
-                    change.attach(from.0, from.1, other, Some(&source))?;
+                    change.rehome(other, from_parent)?;
+                    change.attach(from_parent, from_name, other, Some(&source))?;
                 }
                 Some(other) => {
                     check_removable(change.catalog, other, moved.is_directory())?;
                     change.unlink(other)?;
-                    change.detach(from.0, &source)?;
+                    change.detach(from_parent, &source)?;
                 }
                 // With a new place, a program that renames what it lists would never get to the end.
-                None if from.0 == to.0 => {
-                    change.catalog.delete_entry(from.0, from.1)?;
+                None if from_parent == to_parent => {
+                    change.catalog.delete_entry(from_parent, from_name)?;
                     target = Some(source);
                 }
-                None => change.detach(from.0, &source)?,
+                None => change.detach(from_parent, &source)?,
             }
-            change.attach(to.0, to.1, &moved, target.as_ref())?;
+            change.attach(to_parent, to_name, &moved, target.as_ref())?;
             Ok(other.map(|other| other.ino))
         })?;
-        replaced.into_iter().for_each(|ino| self.forget(ino, 0));
+
+        if let Some(ino) = replaced {
+            self.forget(ino, 0);
+        }
         Ok(())
     }
 
@@ -222,7 +257,8 @@ impl Fs {
     pub fn list(&self, ino: Ino, after: u64) -> Result<Vec<Entry>> {
         self.look(|catalog| {
             let dot = |name: &[u8], ino, cookie| Entry { name: name.to_vec(), ino, kind: libc::S_IFDIR, cookie };
-            let mut entries = vec![dot(b".", ino, 1), dot(b"..", directory(catalog, ino)?.parent, LAST_DOT_COOKIE)];
+            let parent = directory(catalog, ino)?.parent;
+            let mut entries = vec![dot(b".", ino, 1), dot(b"..", parent, LAST_DOT_COOKIE)];
             entries.retain(|entry| entry.cookie > after);
             entries.extend(catalog.entries(ino, after, LISTING_STEP)?);
             Ok(entries)
@@ -233,7 +269,8 @@ impl Fs {
     pub fn offer(&self, entry: &Entry, take: impl FnOnce(&Inode) -> bool) -> Result<bool> {
         let mut state = self.state.lock();
         // The kernel holds the directory still while it is listed, so the entry is not stale.
-        let is_taken = take(&existing(&state.catalog, entry.ino)?);
+        let inode = existing(&state.catalog, entry.ino)?;
+        let is_taken = take(&inode);
         if is_taken && entry.cookie > LAST_DOT_COOKIE {
             state.references.add(entry.ino);
         }

@@ -6,6 +6,9 @@ use std::path::{Path, PathBuf};
 
 use super::{Entry, Fs, Ino, Inode, ROOT};
 use crate::base::error::{Errno, Error, Result};
+use crate::catalog::{Catalog, PIECE_BYTES};
+
+const LISTING_STEP: u32 = 256;
 
 pub enum Visit<'a> {
     /// Any inode; a directory comes before its entries.
@@ -23,6 +26,12 @@ struct Level {
     cookie: u64,
 }
 
+impl Level {
+    fn new(directory: Inode) -> Self {
+        Self { directory, entries: Vec::new(), cookie: 0 }
+    }
+}
+
 fn is_plain_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }
@@ -34,6 +43,7 @@ impl Fs {
             if catalog.entry(parent, &entry.name)?.as_ref() != Some(entry) {
                 return Ok(None);
             }
+
             // With its parent checked, a directory cannot lead back to itself.
             let fits = |inode: &Inode| {
                 inode.kind() == entry.kind
@@ -45,29 +55,39 @@ impl Fs {
         })
     }
 
+    /// The next few entries after the one with cookie `after`.
+    fn next_entries(&self, parent: Ino, after: u64) -> Result<Vec<Entry>> {
+        self.look(|catalog| {
+            // After an error, single steps get as far as there is a way.
+            catalog.entries(parent, after, LISTING_STEP).or_else(|_| catalog.entries(parent, after, 1))
+        })
+    }
+
     /// Calls `visit` with each path, relative to the root. The lock is not held between entries.
     pub fn walk(&self, mut visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
-        let (mut path, root) = (PathBuf::new(), self.inode(ROOT)?);
+        let root = self.inode(ROOT)?;
+        let mut path = PathBuf::new();
         visit(&path, Visit::Enter(&root))?;
-        let mut levels = vec![Level { directory: root, entries: Vec::new(), cookie: 0 }];
+
+        let mut levels = vec![Level::new(root)];
         while let Some(level) = levels.last_mut() {
             let parent = level.directory.ino;
             if level.entries.is_empty() {
-                // After an error, single steps get as far as there is a way.
-                match self.look(|catalog| {
-                    catalog.entries(parent, level.cookie, 256).or_else(|_| catalog.entries(parent, level.cookie, 1))
-                }) {
+                match self.next_entries(parent, level.cookie) {
                     Ok(entries) => level.entries = entries.into_iter().rev().collect(),
                     Err(_) => visit(&path, Visit::Lost(parent))?,
                 }
             }
-            let Some(entry) = level.entries.pop().filter(|entry| entry.cookie > level.cookie) else {
+
+            let next = level.entries.pop();
+            let Some(entry) = next.filter(|entry| entry.cookie > level.cookie) else {
                 visit(&path, Visit::Leave(&level.directory))?;
                 levels.pop();
                 path.pop();
                 continue;
             };
             level.cookie = entry.cookie;
+
             let child = path.join(OsStr::from_bytes(&entry.name));
             match self.visitable(parent, &entry) {
                 Ok(None) => {}
@@ -75,7 +95,7 @@ impl Fs {
                     visit(&child, Visit::Enter(&inode))?;
                     if inode.is_directory() {
                         path = child;
-                        levels.push(Level { directory: inode, entries: Vec::new(), cookie: 0 });
+                        levels.push(Level::new(inode));
                     }
                 }
                 Err(_) => visit(&child, Visit::Lost(entry.ino))?,
@@ -84,24 +104,34 @@ impl Fs {
         Ok(())
     }
 
+    fn check_chunk_records(&self, catalog: &Catalog, ino: Ino) -> Result<()> {
+        let mut from = 0;
+        while let Some(row) = catalog.first_chunk(ino, from..u64::MAX)? {
+            if row.position >= i64::MAX as u64 {
+                break;
+            }
+            from = row.position + 1;
+            self.store.chunk(row.layout)?;
+        }
+        Ok(())
+    }
+
     /// Reads all that the catalog holds of an inode.
     pub fn check_inode(&self, inode: &Inode) -> Result<()> {
         self.look(|catalog| {
-            for name in if inode.has_xattrs { catalog.xattr_names(inode.ino)? } else { Vec::new() } {
-                catalog.xattr(inode.ino, &name)?;
+            if inode.has_xattrs {
+                for name in catalog.xattr_names(inode.ino)? {
+                    catalog.xattr(inode.ino, &name)?;
+                }
             }
-            let mut from = 0;
-            while inode.chunked
-                && let Some(row) =
-                    catalog.first_chunk(inode.ino, from..u64::MAX)?.filter(|row| row.position < i64::MAX as u64)
-            {
-                from = row.position + 1;
-                self.store.chunk(row.layout)?;
+
+            if inode.chunked {
+                return self.check_chunk_records(catalog, inode.ino);
             }
-            let pieces = if inode.chunked { Vec::new() } else { catalog.piece_ranges(inode.ino)? };
-            pieces
-                .iter()
-                .try_for_each(|range| catalog.piece(inode.ino, range.start / crate::catalog::PIECE_BYTES).map(drop))
+            for range in catalog.piece_ranges(inode.ino)? {
+                catalog.piece(inode.ino, range.start / PIECE_BYTES)?;
+            }
+            Ok(())
         })
     }
 

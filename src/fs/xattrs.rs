@@ -15,10 +15,14 @@ pub enum XattrCondition {
     Replace,
 }
 
+fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
 fn check_name(name: &[u8]) -> Result<()> {
     match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
         Some([]) => Err(Errno::INVAL.into()),
-        None if name != ACCESS && name != DEFAULT => Err(Errno::NOTSUP.into()),
+        None if !is_acl(name) => Err(Errno::NOTSUP.into()),
         _ => Ok(()),
     }
 }
@@ -46,9 +50,11 @@ impl Fs {
         if value.len() > XATTR_BYTES_MAX {
             return Err(Errno::TOOBIG.into());
         }
-        let acl = (name == ACCESS || name == DEFAULT).then(|| Acl::parse(value.to_vec())).transpose()?;
+        let acl = if is_acl(name) { Some(Acl::parse(value.to_vec())?) } else { None };
+        let room = XATTR_BYTES_MAX.saturating_sub(name.len() + 1) as u64;
+
         self.change(|change| {
-            let (catalog, room) = (change.catalog, XATTR_BYTES_MAX.saturating_sub(name.len() + 1) as u64);
+            let catalog = change.catalog;
             let mut inode = existing(catalog, ino)?;
             match (catalog.has_xattr(ino, name)?, condition) {
                 (true, XattrCondition::Create) => return Err(Errno::EXIST.into()),
@@ -56,6 +62,7 @@ impl Fs {
                 (false, _) if catalog.xattr_list_bytes(ino)? > room => return Err(Errno::NOSPC.into()),
                 _ => change.store.check_root_file_room(value.len() as u64)?,
             }
+
             let access = acl.as_ref().filter(|_| name == ACCESS);
             if let Some(acl) = access {
                 inode.mode = inode.mode & !0o777 | acl.permissions();
@@ -63,6 +70,7 @@ impl Fs {
                     inode.mode &= !libc::S_ISGID;
                 }
             }
+
             if access.is_some_and(Acl::is_plain) {
                 change.catalog.delete_xattr(ino, name)?;
             } else {
@@ -75,9 +83,13 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(|change| match change.catalog.delete_xattr(ino, name)? || name == ACCESS || name == DEFAULT {
-            true => change.changed(&mut existing(change.catalog, ino)?),
-            false => Err(Errno::NODATA.into()),
+        self.change(|change| {
+            let was_there = change.catalog.delete_xattr(ino, name)?;
+            if !was_there && !is_acl(name) {
+                return Err(Errno::NODATA.into());
+            }
+            let mut inode = existing(change.catalog, ino)?;
+            change.changed(&mut inode)
         })
     }
 }

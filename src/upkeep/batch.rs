@@ -4,7 +4,7 @@
 use super::notes::Losses;
 use super::{Job, Upkeep};
 use crate::base::error::{Kind, Result};
-use crate::disk::{ChunkId, Lane};
+use crate::disk::{ChunkId, Disk, Lane};
 use crate::fs::{Ino, Listed};
 use crate::store::{Helpers, Method, Order, Rebuild, Slot, Tally};
 
@@ -29,14 +29,13 @@ pub(super) struct Work<'a> {
 
 impl<'a> Work<'a> {
     pub fn new(upkeep: &'a Upkeep, job: &'a Job, helpers: &'a dyn Helpers, method: Method) -> Self {
-        let (tally, losses) = Default::default();
         Self {
             upkeep,
             job,
             helpers,
             method,
-            tally,
-            losses,
+            tally: Tally::default(),
+            losses: Losses::default(),
             waits_for_disks: false,
             rebuilds: Vec::new(),
             owners: Vec::new(),
@@ -49,7 +48,9 @@ impl<'a> Work<'a> {
             listed.chunk.layout().places.iter().any(|place| self.upkeep.store().disk(place.slot).is_none());
         self.waits_for_disks |= lacks_disks;
         match listed.ino {
-            Some(ino) if lacks_disks => drop(self.losses.out_of_reach.insert(ino)),
+            Some(ino) if lacks_disks => {
+                self.losses.out_of_reach.insert(ino);
+            }
             owner => self.losses.add(owner),
         }
     }
@@ -60,23 +61,33 @@ impl<'a> Work<'a> {
         let bytes = listed.chunk.shard_bytes() * targets.len() as u64;
         match store.begin_rebuild(Order { chunk: listed.chunk.clone(), targets }) {
             Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => self.give_up(&listed),
-            other => {
-                self.rebuilds.extend(other?);
-                self.owners.resize(self.rebuilds.len(), listed.ino);
+            Err(error) => return Err(error),
+            Ok(rebuild) => {
+                if let Some(rebuild) = rebuild {
+                    self.rebuilds.push(rebuild);
+                    self.owners.push(listed.ino);
+                }
                 self.batch_bytes += bytes;
             }
         }
+
         let is_full =
             self.rebuilds.len() >= BATCH_CHUNKS_MAX || self.batch_bytes >= BATCH_BYTES_MAX.min(4 * store.chunk_bytes());
-        if is_full { self.finish_batch().map(|()| true) } else { Ok(false) }
+        if is_full {
+            self.finish_batch()?;
+        }
+        Ok(is_full)
     }
 
     pub fn finish_batch(&mut self) -> Result<()> {
-        let (mut rebuilds, owners) = (std::mem::take(&mut self.rebuilds), std::mem::take(&mut self.owners));
         let store = self.upkeep.store();
+        let mut rebuilds = std::mem::take(&mut self.rebuilds);
+        let owners = std::mem::take(&mut self.owners);
         self.batch_bytes = 0;
+
         store.fill(&mut rebuilds, self.method, self.helpers, self.job, &mut self.tally)?;
         store.turn().finish(&mut rebuilds, &mut self.tally)?;
+
         for (rebuild, ino) in rebuilds.iter().zip(owners) {
             if rebuild.is_abandoned {
                 self.give_up(&Listed { chunk: rebuild.chunk.clone(), ino });
@@ -92,23 +103,30 @@ impl Upkeep {
     /// Removes the shards on one disk that belong to no chunk, or to a chunk that no longer lists that disk.
     pub(super) fn sweep(&self, slot: Slot) -> Result<()> {
         let Some(disk) = self.store().disk(slot) else { return Ok(()) };
-        let (mut from, end) = (0, self.store().next_chunk());
+        let end = self.store().next_chunk();
         let is_unlisted = |id: &ChunkId| match self.fs.chunk_by_id(*id) {
             Ok(Some(listed)) => listed.chunk.layout().places.iter().all(|place| place.slot != slot),
             Ok(None) => true,
             Err(_) => false,
         };
+
+        let mut from = 0;
         loop {
-            let mut shards = disk.submit(Lane::Read, move |disk| disk.list_shards(from)).wait().unwrap_or_default();
+            let listing = disk.submit(Lane::Read, move |disk| disk.list_shards(from));
+            let mut shards = listing.wait().unwrap_or_default();
             shards.retain(|id| *id < end);
             let Some(last) = shards.last() else { return Ok(()) };
             from = last + 1;
+
             shards.retain(is_unlisted);
             if !shards.is_empty() {
                 // What made them unlisted must be durable first.
                 self.fs.flush()?;
-                let remove = move |disk: &crate::disk::Disk| {
-                    shards.iter().try_for_each(|id| disk.remove_shard(*id)).and_then(|()| disk.sync_shards())
+                let remove = move |disk: &Disk| {
+                    for id in &shards {
+                        disk.remove_shard(*id)?;
+                    }
+                    disk.sync_shards()
                 };
                 disk.submit(Lane::Write, remove).wait();
             }
@@ -118,7 +136,9 @@ impl Upkeep {
     /// Sweeps every disk if work that moves shards was cut short. A disk that is away is swept when it catches up.
     pub(super) fn sweep_if_due(&self) -> Result<()> {
         if self.store().config().sweep_due {
-            self.store().online_disks().iter().try_for_each(|(slot, _)| self.sweep(*slot))?;
+            for (slot, _) in self.store().online_disks() {
+                self.sweep(slot)?;
+            }
             self.store().configure(|config| config.sweep_due = false);
             self.fs.commit()?;
         }

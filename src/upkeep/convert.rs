@@ -7,6 +7,7 @@ use super::{Job, NoHelpers, ReshapeReport, Upkeep};
 use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::size;
 use crate::code::{Family, Spec};
+use crate::fs::Listed;
 use crate::store::{Method, Pace, Slot, usable_bytes};
 
 /// What to change about the code; the rest stays.
@@ -21,12 +22,12 @@ pub struct Conversion {
 
 impl Conversion {
     fn applied_to(self, old: Spec) -> Result<Spec> {
-        let (family, data, parity) = (
-            self.family.unwrap_or(old.family),
-            self.data.unwrap_or(old.data.into()),
-            self.parity.unwrap_or(old.parity.into()),
-        );
-        if self.shape.is_none() && (family, data, parity) == (old.family, old.data.into(), old.parity.into()) {
+        let family = self.family.unwrap_or(old.family);
+        let data = self.data.unwrap_or(old.data.into());
+        let parity = self.parity.unwrap_or(old.parity.into());
+
+        let is_same = (family, data, parity) == (old.family, old.data.into(), old.parity.into());
+        if is_same && self.shape.is_none() {
             return Ok(old);
         }
         Spec::new(family, data, parity, self.shape).map_err(|error| Error::usage(error.0))
@@ -36,18 +37,22 @@ impl Conversion {
 impl Work<'_> {
     /// Returns how many chunks it converted.
     pub fn convert_chunks(&mut self) -> Result<u64> {
-        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
         // A wider code needs room on more disks at once.
         self.balance()?;
+
         let spec = store.config().spec;
         let due = || upkeep.fs.chunks(0).filter(move |listed| listed.chunk.layout().spec != spec);
-        self.job
-            .expect(due().map(|listed| listed.chunk.shard_bytes() * u64::from(listed.chunk.layout().spec.data)).sum());
+        let data_bytes = |listed: Listed| listed.chunk.shard_bytes() * u64::from(listed.chunk.layout().spec.data);
+        self.job.expect(due().map(data_bytes).sum());
+
         let mut converted = 0;
         for listed in due() {
             self.job.advance(0)?;
             // A copy made now would lack the missing disks' shards.
             upkeep.check_healthy()?;
+
             let mut result = upkeep.fs.recode(&listed.chunk, self.job);
             if result.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
                 self.balance()?;
@@ -65,11 +70,13 @@ impl Work<'_> {
                 }
                 Err(error) => return Err(error),
             }
+
             if store.space().free_bytes < 4 * store.chunk_bytes() || converted % 64 == 0 {
                 upkeep.fs.flush()?;
             }
         }
-        upkeep.fs.flush().map(|()| converted)
+        upkeep.fs.flush()?;
+        Ok(converted)
     }
 }
 
@@ -80,16 +87,18 @@ impl Upkeep {
     }
 
     pub(super) fn check_healthy(&self) -> Result<()> {
-        match self.store().missing_members(&self.store().config()).is_empty() {
-            true => Ok(()),
-            false => Err(Error::failed(
+        let missing = self.store().missing_members(&self.store().config());
+        if !missing.is_empty() {
+            return Err(Error::failed(
                 "a disk is missing, and converting now would leave files less protected. Repair the pool first",
-            )),
+            ));
         }
+        Ok(())
     }
 
     fn check_fits(&self, spec: Spec) -> Result<()> {
-        let (store, config) = (self.store(), self.store().config());
+        let store = self.store();
+        let config = store.config();
         let slots: Vec<Slot> = config.members().filter(|(_, member)| !member.draining).map(|(slot, _)| slot).collect();
         if slots.len() < spec.nodes() {
             return Err(Error::failed(format!(
@@ -98,31 +107,44 @@ impl Upkeep {
                 slots.len()
             )));
         }
+
         self.sweep_if_due()?;
         self.fs.flush()?;
         let mut rooms: Vec<u64> =
             slots.iter().map(|slot| store.disk_space(*slot).map_or(0, |space| space.free_bytes)).collect();
-        let (mut stored, mut largest) = (0, 0);
+        let mut stored_bytes = 0;
+        let mut largest_bytes = 0;
         for listed in self.fs.chunks(0) {
-            let (bytes, places) = (listed.chunk.allocated_bytes(), listed.chunk.layout().places);
-            (stored, largest) = (stored + bytes, bytes.max(largest));
-            let held = slots.iter().zip(&mut rooms).filter(|(slot, _)| places.iter().any(|place| place.slot == **slot));
-            held.for_each(|(_, room)| *room += listed.chunk.shard_space_bytes());
+            let bytes = listed.chunk.allocated_bytes();
+            stored_bytes += bytes;
+            largest_bytes = bytes.max(largest_bytes);
+
+            // The old shards make way for the new.
+            let places = listed.chunk.layout().places;
+            for (slot, room) in slots.iter().zip(&mut rooms) {
+                if places.iter().any(|place| place.slot == *slot) {
+                    *room += listed.chunk.shard_space_bytes();
+                }
+            }
         }
-        match usable_bytes(spec, rooms) {
-            usable if usable >= stored + largest => Ok(()),
-            usable => Err(Error::failed(format!(
+
+        let usable = usable_bytes(spec, rooms);
+        let needed = stored_bytes + largest_bytes;
+        if usable < needed {
+            return Err(Error::failed(format!(
                 "as {spec} the disks hold {}, and converting needs {}. Delete files or add a disk",
                 size(usable),
-                size(stored + largest)
-            ))),
+                size(needed)
+            )));
         }
+        Ok(())
     }
 
     pub fn convert(&self, job: &Job, conversion: Conversion) -> Result<ReshapeReport> {
         let spec = conversion.applied_to(self.store().config().spec)?;
         self.check_healthy()?;
         self.check_fits(spec)?;
+
         self.store().configure(|config| config.spec = spec);
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
         work.catch_up()?;

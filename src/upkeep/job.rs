@@ -89,8 +89,10 @@ impl Job {
 
 impl Pace for Job {
     fn advance(&self, bytes: u64) -> Result<()> {
-        let done = self.bytes_done.fetch_add(bytes, Relaxed) + bytes;
+        let done_before = self.bytes_done.fetch_add(bytes, Relaxed);
+        let done = done_before + bytes;
         let (last, transfers) = *self.last_step.lock();
+
         let mut resume = Instant::now();
         if let Some(between_steps) = &self.between_steps {
             between_steps();
@@ -98,8 +100,10 @@ impl Pace for Job {
             resume += (last.elapsed() * REST_FACTOR).min(REST_MAX);
         }
         if let Some(rate) = self.bytes_per_second_max {
-            resume = resume.max(self.started + Duration::from_secs_f64((done as f64 / rate.max(1) as f64).min(1e9)));
+            let seconds_at_rate = (done as f64 / rate.max(1) as f64).min(1e9);
+            resume = resume.max(self.started + Duration::from_secs_f64(seconds_at_rate));
         }
+
         let transfers = self.fs.transfers();
         while !self.is_cancelled() {
             let Some(left) = resume.checked_duration_since(Instant::now()) else {
@@ -143,9 +147,12 @@ impl Upkeep {
     /// Runs `work` as the pool's one job. Any job interrupts the daemon's own, and a repair any but a repair.
     pub fn run<T>(&self, job: &Arc<Job>, work: impl FnOnce(&Job) -> Result<T>) -> Result<T> {
         self.store().check_writable()?;
+
         let mut board = self.jobs.board.lock();
         while let Some(running) = board.running.clone() {
-            if running.kind == job.kind || (running.kind != JobKind::CatchUp && job.kind != JobKind::Repair) {
+            let may_interrupt =
+                running.kind != job.kind && (running.kind == JobKind::CatchUp || job.kind == JobKind::Repair);
+            if !may_interrupt {
                 return Err(Error::failed(format!(
                     "a {} is running. Wait for it; mendfs status shows how far it is",
                     running.kind
@@ -161,7 +168,9 @@ impl Upkeep {
         }
         board.running = Some(job.clone());
         drop(board);
+
         let result = work(job);
+
         self.jobs.board.lock().running = None;
         self.jobs.ended.notify_all();
         result

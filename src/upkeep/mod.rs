@@ -60,9 +60,11 @@ impl Upkeep {
         if !self.store().is_writable() {
             return join(&mut turn);
         }
+
         let _paused = self.store().pause_streaming();
         self.fs.flush_in(&mut turn)?;
         let joined = join(&mut turn)?;
-        self.fs.commit_in(&mut turn).map(|()| joined)
+        self.fs.commit_in(&mut turn)?;
+        Ok(joined)
     }
 }

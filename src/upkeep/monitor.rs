@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{DiskState, Event, JobKind, NoHelpers, Upkeep};
+use super::{DiskState, DiskStatus, Event, JobKind, NoHelpers, Upkeep};
 use crate::base::error::Result;
 use crate::base::text::show;
 use crate::disk::Disk;
@@ -15,8 +15,9 @@ use crate::disk::volume::Site;
 use crate::store::{Method, Slot};
 
 const TICK: Duration = Duration::from_millis(500);
-/// The wait before a directory that held a disk is tried again. It doubles up to the second figure.
-const RETRY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(600)];
+/// The wait before a directory that held a disk is tried again. It doubles up to the maximum.
+const RETRY_WAIT_MIN: Duration = Duration::from_secs(1);
+const RETRY_WAIT_MAX: Duration = Duration::from_secs(600);
 /// Space is low below this share of the pool, and no longer above twice that.
 const LOW_SPACE_DIVISOR: u64 = 20;
 /// Bad blocks come in crowds, which are reported together.
@@ -44,6 +45,23 @@ struct Attempt {
     wait: Duration,
 }
 
+impl Attempt {
+    fn new() -> Self {
+        Self { disk: None, last: Instant::now(), wait: Duration::ZERO }
+    }
+
+    fn is_due(&self) -> bool {
+        let still_hangs = self.disk.as_ref().is_some_and(|disk| disk.is_busy());
+        !still_hangs && self.last.elapsed() >= self.wait
+    }
+
+    fn back_off(&mut self) {
+        let was_steady = self.last.elapsed() > RETRY_WAIT_MAX + self.wait;
+        self.last = Instant::now();
+        self.wait = if was_steady { RETRY_WAIT_MIN } else { (2 * self.wait).clamp(RETRY_WAIT_MIN, RETRY_WAIT_MAX) };
+    }
+}
+
 impl Upkeep {
     fn every_tick(&self, mut work: impl FnMut()) {
         while !self.is_closed() {
@@ -52,45 +70,61 @@ impl Upkeep {
         }
     }
 
+    fn report_disk_news(&self, disk: &DiskStatus, reported: &mut Reported) {
+        let is_missing = disk.state == DiskState::Missing;
+        let was_missing = reported.missing.insert(disk.slot, is_missing).unwrap_or(false);
+        if is_missing && !was_missing {
+            let reason = disk.reason.clone().unwrap_or_default();
+            (self.listener)(Event::DiskFailed { disk: disk.path.clone(), reason });
+        }
+
+        let errors = disk.checksum_errors.saturating_add(disk.read_errors);
+        let (known, time) = reported.errors.entry(disk.slot).or_insert((errors, None));
+        if errors > *known && time.is_none_or(|time| time.elapsed() > ROT_REPORT_INTERVAL) {
+            (self.listener)(Event::RotFound { disk: disk.path.clone(), errors: errors - *known });
+            *known = errors;
+            *time = Some(Instant::now());
+        }
+        *known = errors.min(*known);
+    }
+
     fn report_news(&self, reported: &mut Reported) {
         let status = self.status();
         for disk in &status.disks {
-            let is_missing = disk.state == DiskState::Missing;
-            if reported.missing.insert(disk.slot, is_missing) != Some(true) && is_missing {
-                (self.listener)(Event::DiskFailed {
-                    disk: disk.path.clone(),
-                    reason: disk.reason.clone().unwrap_or_default(),
-                });
-            }
-            let errors = disk.checksum_errors.saturating_add(disk.read_errors);
-            let (known, time) = reported.errors.entry(disk.slot).or_insert((errors, None));
-            if errors > *known && time.is_none_or(|time| time.elapsed() > ROT_REPORT_INTERVAL) {
-                (self.listener)(Event::RotFound { disk: disk.path.clone(), errors: errors - *known });
-                (*known, *time) = (errors, Some(Instant::now()));
-            }
-            *known = errors.min(*known);
+            self.report_disk_news(disk, reported);
         }
-        let is_low = status.free_bytes < status.total_bytes / LOW_SPACE_DIVISOR * (1 + u64::from(reported.low_space));
-        if !std::mem::replace(&mut reported.low_space, is_low) && is_low {
+
+        let was_low = reported.low_space;
+        let low_bytes = status.total_bytes / LOW_SPACE_DIVISOR;
+        let limit_bytes = if was_low { 2 * low_bytes } else { low_bytes };
+        reported.low_space = status.free_bytes < limit_bytes;
+        if reported.low_space && !was_low {
             let event = Event::SpaceLow { free_bytes: status.free_bytes, total_bytes: status.total_bytes };
             log::warn!("{}", event.message());
             (self.listener)(event);
         }
-        if let Some(reason) = status.problem.filter(|_| !std::mem::replace(&mut reported.stopped, true)) {
+
+        if let Some(reason) = status.problem
+            && !reported.stopped
+        {
+            reported.stopped = true;
             (self.listener)(Event::PoolStopped { reason });
         }
     }
 
     pub fn run_watcher(&self) {
-        let (mut reported, store) = (Reported::default(), self.store());
+        let store = self.store();
+        let mut reported = Reported::default();
         self.every_tick(|| {
             store.probe_disks();
             store.refresh_space();
+
             let before = store.config();
             store.count_errors();
             if store.config() != before {
                 self.fs.note_change();
             }
+
             if !self.is_closed() {
                 self.report_news(&mut reported);
             }
@@ -102,38 +136,37 @@ impl Upkeep {
         if self.store().online_disks().iter().any(|(_, disk)| disk.path() == site.path()) {
             return Ok(());
         }
+
         let candidate = self.store().examine(site)?;
         // An empty directory is cheap to look at. A disk that is refused or keeps failing is not.
         if candidate.holds_a_disk() {
-            let was_steady = attempt.last.elapsed() > RETRY[1] + attempt.wait;
-            (attempt.last, attempt.wait) =
-                (Instant::now(), if was_steady { RETRY[0] } else { (2 * attempt.wait).clamp(RETRY[0], RETRY[1]) });
+            attempt.back_off();
         }
-        attempt.disk = Some(candidate.disk());
+        let disk = candidate.disk();
+        attempt.disk = Some(disk.clone());
+
         let result = self.readmit_candidate(candidate);
-        if !matches!(result, Ok(None)) {
-            attempt.disk.iter().for_each(|disk| disk.close());
+        let is_readmitted = matches!(result, Ok(None));
+        if !is_readmitted {
+            disk.close();
         }
-        result.map(drop)
+        result?;
+        Ok(())
     }
 
     pub fn run_doorkeeper(&self) {
-        let (mut attempts, store): (BTreeMap<PathBuf, Attempt>, _) = (BTreeMap::new(), self.store());
+        let store = self.store();
+        let mut attempts: BTreeMap<PathBuf, Attempt> = BTreeMap::new();
         self.every_tick(|| {
             if store.missing_members(&store.config()).is_empty() || store.stopped().is_some() {
                 return;
             }
             for site in store.sites() {
-                let attempt = attempts.entry(site.path().into()).or_insert(Attempt {
-                    disk: None,
-                    last: Instant::now(),
-                    wait: Duration::ZERO,
-                });
-                let still_hangs = attempt.disk.as_ref().is_some_and(|disk| disk.is_busy());
-                if !still_hangs
-                    && attempt.last.elapsed() >= attempt.wait
-                    && let Err(error) = self.try_site(site, attempt)
-                {
+                let attempt = attempts.entry(site.path().into()).or_insert_with(Attempt::new);
+                if !attempt.is_due() {
+                    continue;
+                }
+                if let Err(error) = self.try_site(site, attempt) {
                     log::warn!("{error}");
                 }
             }
@@ -155,39 +188,65 @@ impl Upkeep {
             spare.wait.as_secs(),
             show(&spare.path)
         );
-        if let Err(error) =
-            self.check_target(&spare.path, false).and_then(|site| site.map_or(Ok(()), |site| self.replace(site)))
-        {
+        let result = match self.check_target(&spare.path, false) {
+            Ok(Some(site)) => self.replace(site),
+            Ok(None) => Ok(()),
+            Err(error) => Err(error),
+        };
+        if let Err(error) = result {
             log::error!("cannot use the spare: {error}");
         }
     }
 
+    fn has_work(&self) -> bool {
+        !self.disks_behind().is_empty() || self.has_unfinished_work()
+    }
+
+    /// Catches up and finishes what was cut short. Returns false if another job kept it from trying to the end.
+    fn run_own_job(&self) -> bool {
+        let job = Arc::new(self.new_job(JobKind::CatchUp, None));
+        let outcome = self.run(&job, |job| {
+            let result = self.repair(job, Method::default(), &NoHelpers).and_then(|_| self.resume(job));
+            if job.is_cancelled() {
+                return Ok(false);
+            }
+            if let Err(error) = result {
+                log::error!("{error}");
+            }
+            Ok(true)
+        });
+        outcome.unwrap_or(false)
+    }
+
     pub fn run_worker(&self, mut spare: Option<Spare>) {
-        let (mut failed_in, mut missing_since, store) = (None, None, self.store());
+        let store = self.store();
+        let mut missing_since = None;
+        // The situation in which a job ran and left work undone.
+        let mut failed_in = None;
         self.every_tick(|| {
             self.forget_deleted_losses();
+
             let is_degraded = !store.missing_members(&store.config()).is_empty();
             missing_since = is_degraded.then(|| missing_since.unwrap_or_else(Instant::now));
-            if let Some(spare) = spare.take_if(|spare| missing_since.is_some_and(|since| since.elapsed() >= spare.wait))
-            {
+            let due_spare = spare.take_if(|spare| missing_since.is_some_and(|since| since.elapsed() >= spare.wait));
+            if let Some(spare) = due_spare {
                 self.use_spare(&spare);
             }
-            let (situation, has_work) =
-                (Some(self.situation()), !self.disks_behind().is_empty() || self.has_unfinished_work());
-            if !has_work || failed_in == situation || self.progress().is_some() || store.check_writable().is_err() {
+
+            let situation = Some(self.situation());
+            if !self.has_work()
+                || failed_in == situation
+                || self.progress().is_some()
+                || store.check_writable().is_err()
+            {
                 return;
             }
-            let job = Arc::new(self.new_job(JobKind::CatchUp, None));
-            let _ = self.run(&job, |job| {
-                let result = self.repair(job, Method::default(), &NoHelpers).and_then(|_| self.resume(job));
-                if !job.is_cancelled() {
-                    failed_in = situation;
-                    result.unwrap_or_else(|error| log::error!("{error}"));
-                }
-                Ok(())
-            });
-            if self.disks_behind().is_empty() && !self.has_unfinished_work() {
+
+            let has_tried = self.run_own_job();
+            if !self.has_work() {
                 failed_in = None;
+            } else if has_tried {
+                failed_in = situation;
             }
         });
     }

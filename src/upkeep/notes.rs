@@ -1,6 +1,7 @@
 //! What upkeep remembers over remounts. It is kept as JSON in the pool's root.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +9,7 @@ use super::Upkeep;
 use crate::base::error::{Errno, Result};
 use crate::base::text::show;
 use crate::disk::ChunkId;
-use crate::fs::{Fs, Ino, Time, Visit};
+use crate::fs::{Fs, Ino, Inode, Time, Visit};
 use crate::store::{Pace, Store};
 
 /// The root is rewritten often, so it names only the first lost files. Scrub lists them all.
@@ -60,7 +61,9 @@ pub(super) struct Losses {
 impl Losses {
     pub fn add(&mut self, owner: Option<Ino>) {
         match owner {
-            Some(ino) => drop(self.files.insert(ino)),
+            Some(ino) => {
+                self.files.insert(ino);
+            }
             None => self.in_catalog = true,
         }
     }
@@ -71,23 +74,27 @@ impl Losses {
 
     /// Walks the whole tree for the paths of the lost files, and of all whose part of the catalog cannot be read.
     pub fn paths(&self, fs: &Fs, check_all: bool, pace: &dyn Pace) -> Result<Vec<(Ino, String)>> {
-        let mut lost = Vec::new();
-        if check_all || self.any() {
-            fs.walk(|path, visit| {
-                let is_lost = |inode: &crate::fs::Inode| {
-                    self.files.contains(&inode.ino)
-                        || self.out_of_reach.contains(&inode.ino)
-                        || ((check_all || self.in_catalog) && fs.check_inode(inode).is_err())
-                };
-                let path = || show(std::path::Path::new("/").join(path));
-                match visit {
-                    Visit::Enter(inode) if is_lost(inode) => lost.push((inode.ino, path())),
-                    Visit::Lost(ino) => lost.push((ino, path())),
-                    _ => {}
-                }
-                pace.advance(0)
-            })?;
+        if !check_all && !self.any() {
+            return Ok(Vec::new());
         }
+
+        let checks_catalog = check_all || self.in_catalog;
+        let is_lost = |inode: &Inode| {
+            self.files.contains(&inode.ino)
+                || self.out_of_reach.contains(&inode.ino)
+                || (checks_catalog && fs.check_inode(inode).is_err())
+        };
+
+        let mut lost = Vec::new();
+        fs.walk(|path, visit| {
+            let path = || show(Path::new("/").join(path));
+            match visit {
+                Visit::Enter(inode) if is_lost(inode) => lost.push((inode.ino, path())),
+                Visit::Lost(ino) => lost.push((ino, path())),
+                _ => {}
+            }
+            pace.advance(0)
+        })?;
         Ok(lost)
     }
 }
@@ -110,11 +117,13 @@ impl Upkeep {
             self.note(|notes| {
                 // A scrub that went on from there would not find them again, and would strike them off.
                 notes.scrub_cursor = 0;
+
                 notes.lost.retain(|(known, _)| lost.iter().all(|(ino, _)| ino != known));
                 let room = LOST_KEPT.saturating_sub(notes.lost.len());
-                notes.lost.extend(
-                    lost.iter().take(room).map(|(ino, path)| (*ino, path.chars().take(PATH_CHARACTERS_KEPT).collect())),
-                );
+                for (ino, path) in lost.iter().take(room) {
+                    let short_path = path.chars().take(PATH_CHARACTERS_KEPT).collect();
+                    notes.lost.push((*ino, short_path));
+                }
             });
         }
         found.into_iter().map(|(_, path)| path).collect()
@@ -126,8 +135,10 @@ impl Upkeep {
 
     /// A lost file that has been deleted is no longer held against the pool.
     pub fn forget_deleted_losses(&self) {
-        let is_deleted =
-            |ino: &Ino| self.fs.inode(*ino).map_or_else(|error| error.is(Errno::STALE), |inode| inode.links == 0);
+        let is_deleted = |ino: &Ino| match self.fs.inode(*ino) {
+            Ok(inode) => inode.links == 0,
+            Err(error) => error.is(Errno::STALE),
+        };
         let deleted: Vec<Ino> =
             Notes::of(self.store()).lost.into_iter().map(|(ino, _)| ino).filter(is_deleted).collect();
         if !deleted.is_empty() {

@@ -12,12 +12,14 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{show, size};
 use crate::disk::Disk;
 use crate::disk::volume::Site;
-use crate::store::{Helpers, Method, Pace, Slot, Tally};
+use crate::fs::Listed;
+use crate::store::{Candidate, Helpers, Member, Method, Pace, Slot, Tally};
 
 /// Passes over the chunks, in case disks keep falling behind meanwhile.
 const PASSES_MAX: usize = 3;
 /// Beside the shards, a new disk needs its journal and reserve.
 const OVERHEAD_SHARE: u64 = 16;
+const OVERHEAD_BYTES_MAX: u64 = 48 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HelperTraffic {
@@ -52,6 +54,7 @@ impl RepairReport {
         let width = self.helpers.iter().map(|helper| helper.path.chars().count()).fold(21, usize::max);
         let row = |name: &str, read: String, sent: String| format!("  {name:width$}  {read:>12}  {sent:>12}");
         let rate = size((self.bytes_rebuilt as f64 / self.seconds.max(1e-3)) as u64);
+
         let mut lines = vec![
             format!(
                 "rebuilt {} on {} in {:.1} s ({rate}/s)",
@@ -64,6 +67,7 @@ impl RepairReport {
         lines.extend(
             self.helpers.iter().map(|helper| row(&helper.path, size(helper.bytes_read), size(helper.bytes_sent))),
         );
+
         let ratio = |bytes: u64| format!("{:.2}", per_byte(bytes));
         lines.extend([
             row("total", size(self.bytes_read), size(self.bytes_transferred)),
@@ -76,13 +80,17 @@ impl RepairReport {
 
 impl Work<'_> {
     fn catch_up_once(&mut self, behind: &[(Slot, Arc<Disk>)]) -> Result<()> {
-        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
         let reports: Vec<u64> = behind.iter().map(|(_, disk)| disk.lag_reports()).collect();
+
         // Deleted chunks make room for new ones.
-        behind.iter().try_for_each(|(slot, _)| upkeep.sweep(*slot))?;
-        self.job.expect(
-            upkeep.fs.chunks(0).map(|listed| listed.chunk.shard_bytes() * store.suspect_count(&listed.chunk)).sum(),
-        );
+        for (slot, _) in behind {
+            upkeep.sweep(*slot)?;
+        }
+
+        let suspect_bytes = |listed: Listed| listed.chunk.shard_bytes() * store.suspect_count(&listed.chunk);
+        self.job.expect(upkeep.fs.chunks(0).map(suspect_bytes).sum());
         for listed in upkeep.fs.chunks(0) {
             let targets = store.stale_nodes(&listed.chunk);
             if !targets.is_empty() {
@@ -91,10 +99,13 @@ impl Work<'_> {
             self.job.advance(0)?;
         }
         self.finish_batch()?;
+
         let mut turn = store.turn();
         turn.checkpoint()?;
         if !self.waits_for_disks {
-            behind.iter().zip(reports).for_each(|((_, disk), reports)| disk.catch_up(reports));
+            for ((_, disk), reports) in behind.iter().zip(reports) {
+                disk.catch_up(reports);
+            }
             turn.checkpoint()?;
         }
         Ok(())
@@ -110,11 +121,9 @@ impl Work<'_> {
             }
             self.catch_up_once(&behind)?;
         }
-        Ok(first
-            .into_iter()
-            .map(|(_, disk)| disk)
-            .filter(|disk| disk.is_online() && disk.behind_since().is_none())
-            .collect())
+
+        let is_complete = |disk: &Arc<Disk>| disk.is_online() && disk.behind_since().is_none();
+        Ok(first.into_iter().map(|(_, disk)| disk).filter(is_complete).collect())
     }
 }
 
@@ -125,26 +134,28 @@ impl Upkeep {
 
     /// The space that the shards of one slot take.
     pub(super) fn slot_bytes(&self, slot: Slot) -> u64 {
-        let holds = |listed: &crate::fs::Listed| listed.chunk.layout().places.iter().any(|place| place.slot == slot);
+        let holds = |listed: &Listed| listed.chunk.layout().places.iter().any(|place| place.slot == slot);
         self.fs.chunks(0).filter(holds).map(|listed| listed.chunk.shard_space_bytes()).sum()
     }
 
     /// Takes back any missing members that are in their directories again.
     pub fn readmit_all(&self) {
-        let (_door, store) = (self.door.lock(), self.store());
+        let _door = self.door.lock();
+        let store = self.store();
         for site in store.sites() {
-            let is_free = store.online_disks().iter().all(|(_, disk)| disk.path() != site.path());
-            if is_free && let Err(error) = store.examine(site).and_then(|candidate| self.readmit_candidate(candidate)) {
+            let is_in_use = store.online_disks().iter().any(|(_, disk)| disk.path() == site.path());
+            if is_in_use {
+                continue;
+            }
+            let result = store.examine(site).and_then(|candidate| self.readmit_candidate(candidate));
+            if let Err(error) = result {
                 log::warn!("{error}");
             }
         }
     }
 
     /// Gives the candidate back if it is not a missing member.
-    pub(super) fn readmit_candidate(
-        &self,
-        candidate: crate::store::Candidate,
-    ) -> Result<Option<crate::store::Candidate>> {
+    pub(super) fn readmit_candidate(&self, candidate: Candidate) -> Result<Option<Candidate>> {
         let Some(slot) = self.store().slot_of_returned(&candidate) else { return Ok(Some(candidate)) };
         let path = show(candidate.path());
         self.admit(|turn| turn.readmit(candidate, slot))?;
@@ -155,31 +166,39 @@ impl Upkeep {
 
     /// Puts a new disk in a missing one's place. `repair` then fills it.
     pub fn replace(&self, site: Arc<dyn Site>) -> Result<()> {
-        let (_door, store) = (self.door.lock(), self.store());
-        let Some(candidate) = self.readmit_candidate(store.examine(site)?)? else { return Ok(()) };
+        let _door = self.door.lock();
+        let store = self.store();
+        let candidate = store.examine(site)?;
+        let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
         store.check_blank(&candidate)?;
+
         let missing = store.missing_members(&store.config());
-        let Some((slot, _)) = missing.iter().find(|(_, member)| member.path() == candidate.path()).or(missing.first())
-        else {
-            let path = show(candidate.path());
+        let path = show(candidate.path());
+        let was_there = missing.iter().find(|(_, member)| member.path() == candidate.path());
+        let Some((slot, _)) = was_there.or(missing.first()) else {
             return Err(Error::failed(format!(
                 "no disk is missing, so there is nothing to rebuild onto {path}. To grow the pool, use mendfs add"
             )));
         };
-        let (needed, free) = (self.slot_bytes(*slot), candidate.free_bytes());
-        let needed = needed + (needed / OVERHEAD_SHARE).min(48 << 20);
-        if free < needed {
-            let (path, needed, free) = (show(candidate.path()), size(needed), size(free));
+
+        let shard_bytes = self.slot_bytes(*slot);
+        let needed_bytes = shard_bytes + (shard_bytes / OVERHEAD_SHARE).min(OVERHEAD_BYTES_MAX);
+        let free_bytes = candidate.free_bytes();
+        if free_bytes < needed_bytes {
             return Err(Error::failed(format!(
-                "{path} is too small: it has {free} free and needs {needed}. Use a larger disk"
+                "{path} is too small: it has {} free and needs {}. Use a larger disk",
+                size(free_bytes),
+                size(needed_bytes)
             )));
         }
-        self.admit(|turn| turn.enlist(candidate, Some(*slot))).map(drop)
+
+        self.admit(|turn| turn.enlist(candidate, Some(*slot)))?;
+        Ok(())
     }
 
     pub(super) fn traffic(&self, tally: &Tally) -> Vec<HelperTraffic> {
         let config = self.store().config();
-        let traffic = |(slot, member): (Slot, &crate::store::Member)| {
+        let traffic = |(slot, member): (Slot, &Member)| {
             let traffic = tally.helpers.get(&slot)?;
             Some(HelperTraffic {
                 path: show(member.path()),
@@ -193,9 +212,13 @@ impl Upkeep {
     /// Makes every online disk complete.
     pub fn repair(&self, job: &Job, method: Method, helpers: &dyn Helpers) -> Result<RepairReport> {
         let mut work = Work::new(self, job, helpers, method);
-        let repaired: Vec<String> = work.catch_up()?.iter().map(|disk| show(disk.path())).collect();
+        let completed = work.catch_up()?;
+        let repaired: Vec<String> = completed.iter().map(|disk| show(disk.path())).collect();
         self.sweep_if_due()?;
-        let unrecoverable = self.note_lost(work.losses.paths(&self.fs, false, job)?, &work.losses);
+
+        let lost = work.losses.paths(&self.fs, false, job)?;
+        let unrecoverable = self.note_lost(lost, &work.losses);
+
         let helpers = self.traffic(&work.tally);
         let status = self.status();
         let report = RepairReport {
@@ -212,21 +235,23 @@ impl Upkeep {
             missing: status.missing().map(|disk| disk.path.clone()).collect(),
             next_command: status.next_command,
         };
+
         if report.bytes_rebuilt > 0 || !report.unrecoverable.is_empty() {
-            let RepairReport { bytes_read, bytes_transferred, bytes_rebuilt, .. } = report;
-            let (blocks_repaired, unrecoverable_files) = (work.tally.blocks_healed, report.unrecoverable.len() as u64);
             let finished = Finished {
-                bytes_read,
-                bytes_transferred,
-                bytes_rebuilt,
-                blocks_repaired,
-                unrecoverable_files,
+                bytes_read: report.bytes_read,
+                bytes_transferred: report.bytes_transferred,
+                bytes_rebuilt: report.bytes_rebuilt,
+                blocks_repaired: work.tally.blocks_healed,
+                unrecoverable_files: report.unrecoverable.len() as u64,
                 ..Finished::now(job)
             };
             self.note(|notes| notes.last_repair = Some(finished.clone()));
-            report.lines().iter().for_each(|line| log::info!("{line}"));
+            for line in report.lines() {
+                log::info!("{line}");
+            }
             (self.listener)(Event::RepairFinished(finished));
         }
-        self.fs.commit().map(|()| report)
+        self.fs.commit()?;
+        Ok(report)
     }
 }

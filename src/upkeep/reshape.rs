@@ -41,10 +41,12 @@ struct Rooms {
 
 impl Rooms {
     fn of(upkeep: &Upkeep, without: Option<Slot>) -> Self {
-        let (store, config) = (upkeep.store(), upkeep.store().config());
+        let store = upkeep.store();
+        let config = store.config();
         let active = config.members().filter(|(slot, member)| !member.draining && Some(*slot) != without);
         let free: BTreeMap<Slot, u64> =
             active.filter_map(|(slot, _)| Some((slot, store.disk_space(slot)?.free_bytes))).collect();
+
         let mean_bytes = free.values().sum::<u64>() / free.len().max(1) as u64;
         let headroom_bytes = (HEADROOM_SHARDS * config.chunk_bytes / u64::from(config.spec.data)).min(mean_bytes / 2);
         Self { free, nodes: config.spec.nodes(), headroom_bytes }
@@ -71,13 +73,18 @@ impl Rooms {
     }
 
     fn note_move(&mut self, from: Slot, to: Slot, bytes: u64) {
-        self.free.entry(from).and_modify(|free| *free += bytes);
-        self.free.entry(to).and_modify(|free| *free = free.saturating_sub(bytes));
+        if let Some(free) = self.free.get_mut(&from) {
+            *free += bytes;
+        }
+        if let Some(free) = self.free.get_mut(&to) {
+            *free = free.saturating_sub(bytes);
+        }
     }
 
     /// Where the chunk's shard on `from` can go: (node, disk). An error says how much found no room.
     fn move_off(&mut self, listed: &Listed, from: Slot) -> std::result::Result<Option<(usize, Slot)>, u64> {
-        let (slots, bytes) = (slots_of(listed), listed.chunk.shard_space_bytes());
+        let slots = slots_of(listed);
+        let bytes = listed.chunk.shard_space_bytes();
         let Some(node) = slots.iter().position(|slot| *slot == from) else { return Ok(None) };
         let (to, _) = self.emptiest_for(&slots).filter(|(_, free)| *free >= bytes).ok_or(bytes)?;
         self.note_move(from, to, bytes);
@@ -86,11 +93,15 @@ impl Rooms {
 
     /// A move from the chunk's fullest disk to the emptiest other, if that makes more space usable.
     fn level(&mut self, listed: &Listed) -> Option<(usize, Slot)> {
-        let (slots, bytes) = (slots_of(listed), listed.chunk.shard_space_bytes());
+        let slots = slots_of(listed);
+        let bytes = listed.chunk.shard_space_bytes();
         let (to, most) = self.emptiest_for(&slots)?;
         let frees = slots.iter().enumerate().filter_map(|(node, slot)| Some((node, *self.free.get(slot)?)));
         let (node, least) = frees.min_by_key(|(_, free)| *free)?;
-        if least + 2 * bytes > most || (least >= self.headroom_bytes && self.stranded_bytes() == 0) {
+
+        let narrows_gap = least + 2 * bytes <= most;
+        let is_needed = least < self.headroom_bytes || self.stranded_bytes() > 0;
+        if !narrows_gap || !is_needed {
             return None;
         }
         self.note_move(slots[node], to, bytes);
@@ -108,48 +119,64 @@ impl Work<'_> {
         &mut self,
         mut choose: impl FnMut(&mut Rooms, &Listed) -> Result<Option<(usize, Slot)>>,
     ) -> Result<bool> {
-        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
         upkeep.sweep_if_due()?;
         upkeep.fs.flush()?;
-        let (mut rooms, mut has_moved) = (Rooms::of(upkeep, None), false);
+
+        let mut rooms = Rooms::of(upkeep, None);
+        let mut has_moved = false;
         for listed in upkeep.fs.chunks(0) {
             self.job.advance(0)?;
             let Some(target) = choose(&mut rooms, &listed)? else { continue };
-            if !std::mem::replace(&mut has_moved, true) {
+            if !has_moved {
+                has_moved = true;
                 store.configure(|config| config.sweep_due = true);
                 upkeep.fs.commit()?;
             }
-            if self.order(listed, vec![target])? {
+
+            let batch_is_done = self.order(listed, vec![target])?;
+            if batch_is_done {
                 upkeep.fs.flush()?;
                 rooms = Rooms::of(upkeep, None);
             }
         }
+
         self.finish_batch()?;
         store.configure(|config| config.sweep_due = false);
-        upkeep.fs.flush().map(|()| has_moved)
+        upkeep.fs.flush()?;
+        Ok(has_moved)
     }
 
     /// Moves shards until the pool can use all its free space.
     pub fn balance(&mut self) -> Result<()> {
         self.upkeep.sweep_if_due()?;
         self.upkeep.fs.flush()?;
-        let mut amiss = u64::MAX;
-        // Each pass must help, or writers could keep it going for ever.
-        while let now = Rooms::of(self.upkeep, None).misplaced_bytes()
-            && (1..amiss).contains(&now)
-        {
-            amiss = now;
-            self.job.expect(now.min(self.upkeep.fs.chunks(0).map(|listed| listed.chunk.shard_bytes()).sum()));
+
+        let mut misplaced_before = u64::MAX;
+        loop {
+            let misplaced = Rooms::of(self.upkeep, None).misplaced_bytes();
+            // Each pass must help, or writers could keep it going for ever.
+            if misplaced == 0 || misplaced >= misplaced_before {
+                break;
+            }
+            misplaced_before = misplaced;
+
+            let movable = self.upkeep.fs.chunks(0).map(|listed| listed.chunk.shard_bytes()).sum();
+            self.job.expect(misplaced.min(movable));
             self.move_shards(|rooms, listed| Ok(rooms.level(listed)))?;
         }
+
         self.upkeep.note(|notes| notes.balance_due = false);
         Ok(())
     }
 
     /// Empties a draining disk and strikes it off.
     fn drain(&mut self, slot: Slot) -> Result<()> {
-        let (upkeep, store) = (self.upkeep, self.upkeep.store());
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
         self.job.expect(upkeep.slot_bytes(slot));
+
         let no_room = |_| {
             Error::failed(
                 "the other disks have run out of room. Delete files or add a disk, and run mendfs remove again",
@@ -161,6 +188,7 @@ impl Work<'_> {
                 "some shards could not be moved, so the disk stays. Run mendfs scrub, delete the files that it names, and try again",
             ));
         }
+
         let mut turn = store.turn();
         let disk = turn.dismiss(slot);
         upkeep.fs.flush_in(&mut turn)?;
@@ -173,14 +201,15 @@ impl Work<'_> {
 
     pub fn reshape_report(&self, chunks_converted: u64) -> Result<ReshapeReport> {
         let upkeep = self.upkeep;
-        let unrecoverable = upkeep.note_lost(self.losses.paths(&upkeep.fs, false, self.job)?, &self.losses);
+        let lost = self.losses.paths(&upkeep.fs, false, self.job)?;
+        let unrecoverable = upkeep.note_lost(lost, &self.losses);
         upkeep.fs.flush()?;
-        let (space, seconds) = (upkeep.store().space(), self.job.progress().seconds);
-        let bytes_moved = self.tally.bytes_rebuilt;
+
+        let space = upkeep.store().space();
         Ok(ReshapeReport {
-            bytes_moved,
+            bytes_moved: self.tally.bytes_rebuilt,
             chunks_converted,
-            seconds,
+            seconds: self.job.progress().seconds,
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             unrecoverable,
@@ -192,9 +221,15 @@ impl Upkeep {
     /// Takes in a further disk. `balance` then makes its space usable.
     pub fn add(&self, site: Arc<dyn Site>) -> Result<()> {
         let _door = self.door.lock();
-        let Some(candidate) = self.readmit_candidate(self.store().examine(site)?)? else { return Ok(()) };
+        let candidate = self.store().examine(site)?;
+        let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
         self.store().check_blank(&candidate)?;
-        self.admit(|turn| turn.enlist(candidate, None).map(|_| self.note(|notes| notes.balance_due = true)))
+
+        self.admit(|turn| {
+            turn.enlist(candidate, None)?;
+            self.note(|notes| notes.balance_due = true);
+            Ok(())
+        })
     }
 
     pub fn balance(&self, job: &Job) -> Result<ReshapeReport> {
@@ -204,36 +239,53 @@ impl Upkeep {
     }
 
     fn check_removable(&self, slot: Slot) -> Result<()> {
-        let (store, config) = (self.store(), self.store().config());
+        let store = self.store();
+        let config = store.config();
         let path =
             config.members().find(|(own, _)| *own == slot).map(|(_, member)| show(member.path())).unwrap_or_default();
         self.sweep_if_due()?;
         self.fs.flush()?;
         let mut rooms = Rooms::of(self, Some(slot));
-        let widest = store
-            .census()
-            .into_iter()
-            .map(|(spec, _)| spec)
-            .fold(config.spec, |widest, spec| if spec.nodes() > widest.nodes() { spec } else { widest });
+
+        let mut widest = config.spec;
+        for (spec, _) in store.census() {
+            if spec.nodes() > widest.nodes() {
+                widest = spec;
+            }
+        }
         if rooms.free.len() < widest.nodes() {
-            let (needed, left) = (widest.nodes(), counted(rooms.free.len(), "working disk"));
+            let needed = widest.nodes();
+            let left = counted(rooms.free.len(), "working disk");
             return Err(Error::failed(format!(
                 "cannot remove {path}: {widest} needs {needed} disks, and {left} would be left. First use mendfs add or mendfs convert"
             )));
         }
-        match self.fs.chunks(0).filter_map(|listed| rooms.move_off(&listed, slot).err()).sum() {
-            0 => Ok(()),
-            short => Err(Error::failed(format!(
-                "cannot remove {path}: the other disks have no room for {} of it. Delete files or add a disk",
-                size(short)
-            ))),
+
+        let mut short_bytes = 0;
+        for listed in self.fs.chunks(0) {
+            let planned = rooms.move_off(&listed, slot);
+            if let Err(bytes) = planned {
+                short_bytes += bytes;
+            }
         }
+        if short_bytes > 0 {
+            return Err(Error::failed(format!(
+                "cannot remove {path}: the other disks have no room for {} of it. Delete files or add a disk",
+                size(short_bytes)
+            )));
+        }
+        Ok(())
     }
 
     /// Drains a disk, present or not, onto the others.
     pub fn remove(&self, job: &Job, slot: Slot) -> Result<ReshapeReport> {
         self.check_removable(slot)?;
-        self.store().configure(|config| config.member_mut(slot).into_iter().for_each(|member| member.draining = true));
+        self.store().configure(|config| {
+            if let Some(member) = config.member_mut(slot) {
+                member.draining = true;
+            }
+        });
+
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
         work.drain(slot)?;
         work.reshape_report(0)
@@ -252,13 +304,20 @@ impl Upkeep {
     pub fn resume(&self, job: &Job) -> Result<()> {
         self.sweep_if_due()?;
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
+
         if Notes::of(self.store()).balance_due {
             work.balance()?;
         }
         if self.is_converting() && self.check_healthy().is_ok() {
             work.convert_chunks()?;
         }
+
         let config = self.store().config();
-        config.members().filter(|(_, member)| member.draining).try_for_each(|(slot, _)| work.drain(slot))
+        for (slot, member) in config.members() {
+            if member.draining {
+                work.drain(slot)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ use crate::base::error::Result;
 use crate::base::text::size;
 use crate::code::BLOCK_BYTES;
 use crate::disk::ChunkId;
+use crate::fs::{Ino, Listed};
 use crate::store::{Helpers, Method};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -32,7 +33,8 @@ pub struct ScrubReport {
 
 impl ScrubReport {
     pub fn line(&self) -> String {
-        let (verified, lost) = (size(self.bytes_verified), self.unrecoverable.len());
+        let verified = size(self.bytes_verified);
+        let lost = self.unrecoverable.len();
         let resumed = if self.resumed { ", going on from an earlier scrub" } else { "" };
         format!(
             "verified {verified} in {:.1} s{resumed}; blocks repaired: {}; unrecoverable files: {lost}",
@@ -44,19 +46,18 @@ impl ScrubReport {
 impl Work<'_> {
     /// `cursor` follows the files' chunks up to the first that is lost, so that a resumed scrub finds that again.
     fn verify_chunks(&mut self, cursor: &mut ChunkId) -> Result<()> {
-        let (upkeep, store) = (self.upkeep, self.upkeep.store());
-        self.job.expect(
-            upkeep
-                .fs
-                .chunks(*cursor)
-                .map(|listed| listed.chunk.shard_bytes() * listed.chunk.layout().places.len() as u64)
-                .sum(),
-        );
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
+        let stored_bytes = |listed: Listed| listed.chunk.shard_bytes() * listed.chunk.layout().places.len() as u64;
+        self.job.expect(upkeep.fs.chunks(*cursor).map(stored_bytes).sum());
+
         let mut saved = Instant::now();
         for listed in upkeep.fs.chunks(*cursor) {
-            if !store.verify(&listed.chunk, self.helpers, self.job, &mut self.tally)? {
+            let is_whole = store.verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
+            if !is_whole {
                 self.losses.add(listed.ino);
             }
+
             if listed.ino.is_some() && self.losses.files.is_empty() {
                 *cursor = listed.chunk.id;
             }
@@ -68,6 +69,15 @@ impl Work<'_> {
         }
         Ok(())
     }
+
+    /// Checks and heals all from `cursor` on. Returns the files that are lost.
+    fn scrub_from(&mut self, cursor: &mut ChunkId) -> Result<Vec<(Ino, String)>> {
+        // Whole shards that are missing are rebuilt by catching up, before and after.
+        self.catch_up()?;
+        self.verify_chunks(cursor)?;
+        self.catch_up()?;
+        self.losses.paths(&self.upkeep.fs, true, self.job)
+    }
 }
 
 impl Upkeep {
@@ -76,48 +86,47 @@ impl Upkeep {
         self.store().probe_disks();
         self.fs.flush()?;
         self.store().turn().mend_labels();
+
         let mut cursor = Notes::of(self.store()).scrub_cursor;
         let resumed = cursor != 0;
-        // Whole shards that are missing are rebuilt by catching up, before and after.
-        let checked = work.catch_up().and_then(|_| work.verify_chunks(&mut cursor)).and_then(|()| work.catch_up());
-        let lost = checked.and_then(|_| work.losses.paths(&self.fs, true, job));
+        let lost = work.scrub_from(&mut cursor);
         self.note(|notes| notes.scrub_cursor = if lost.is_ok() { 0 } else { cursor });
         let mut lost = lost?;
-        if lost.is_empty()
-            && self.mountpoint.is_none()
-            && !work.losses.in_catalog
-            && self.fs.check_catalog_structure().is_err()
-        {
+
+        let checks_structure = lost.is_empty() && self.mountpoint.is_none() && !work.losses.in_catalog;
+        if checks_structure && self.fs.check_catalog_structure().is_err() {
             lost.push(Self::catalog_as_lost());
         }
         self.note(|notes| notes.lost.clear());
-        let (helpers, tally) = (self.traffic(&work.tally), &work.tally);
+        let unrecoverable = self.note_lost(lost, &work.losses);
+
+        let tally = &work.tally;
+        let helpers = self.traffic(tally);
+        let mended_files = self.store().take_mended_files();
         let report = ScrubReport {
             resumed,
             bytes_verified: tally.bytes_verified,
             bytes_read: helpers.iter().map(|helper| helper.bytes_read).sum(),
             bytes_transferred: helpers.iter().map(|helper| helper.bytes_sent).sum(),
-            blocks_repaired: tally.blocks_healed
-                + tally.bytes_rebuilt / BLOCK_BYTES as u64
-                + self.store().take_mended_files(),
+            blocks_repaired: tally.blocks_healed + tally.bytes_rebuilt / BLOCK_BYTES as u64 + mended_files,
             seconds: job.progress().seconds,
             helpers,
             helper_errors: Vec::new(),
-            unrecoverable: self.note_lost(lost, &work.losses),
+            unrecoverable,
         };
-        let ScrubReport { bytes_read, bytes_transferred, blocks_repaired, .. } = report;
-        let (bytes_rebuilt, unrecoverable_files) = (tally.bytes_rebuilt, report.unrecoverable.len() as u64);
+
         let finished = Finished {
-            bytes_read,
-            bytes_transferred,
-            bytes_rebuilt,
-            blocks_repaired,
-            unrecoverable_files,
+            bytes_read: report.bytes_read,
+            bytes_transferred: report.bytes_transferred,
+            bytes_rebuilt: tally.bytes_rebuilt,
+            blocks_repaired: report.blocks_repaired,
+            unrecoverable_files: report.unrecoverable.len() as u64,
             ..Finished::now(job)
         };
         self.note(|notes| notes.last_scrub = Some(finished.clone()));
         self.store().count_errors();
         self.fs.flush()?;
+
         log::info!("scrub {}", report.line());
         (self.listener)(Event::ScrubFinished(finished));
         Ok(report)

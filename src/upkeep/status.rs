@@ -80,13 +80,15 @@ pub struct Status {
 }
 
 fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
-    let (disk, space) = (store.last_disk(slot), store.disk_space(slot).unwrap_or_default());
+    let disk = store.last_disk(slot);
+    let space = store.disk_space(slot).unwrap_or_default();
     let state = match &disk {
         Some(disk) if disk.is_online() && member.draining => DiskState::Draining,
         Some(disk) if disk.is_online() && disk.behind_since().is_some() => DiskState::Behind,
         Some(disk) if disk.is_online() => DiskState::Online,
         _ => DiskState::Missing,
     };
+
     let stray = || store.strays().into_iter().find(|stray| stray.path == member.path()).map(|stray| stray.reason);
     let reason = || disk.and_then(|disk| disk.failure()).or_else(stray).unwrap_or_else(|| UNNAMED.to_owned());
     DiskStatus {
@@ -102,27 +104,45 @@ fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
     }
 }
 
+fn online_directories(store: &Store) -> String {
+    let words: Vec<String> = store.online_disks().iter().map(|(_, disk)| shell_word(disk.path())).collect();
+    words.join(" ")
+}
+
+/// What to try on an unmounted pool that is unavailable: naming all its disks, or else saving what is left.
+fn rescue_command(store: &Store, status: &Status) -> String {
+    let lacks_names = status.missing().any(|disk| disk.reason.as_deref() == Some(UNNAMED));
+    if !lacks_names {
+        return format!("mendfs extract --to NEW_DIR {}", online_directories(store));
+    }
+
+    let mut command = "mendfs status".to_owned();
+    for (_, member) in store.config().members() {
+        command += &format!(" {}", shell_word(member.path()));
+    }
+    command
+}
+
 fn next_command(store: &Store, status: &Status, mountpoint: Option<&Path>) -> Option<String> {
-    let (config, notes) = (store.config(), Notes::of(store));
-    let directories =
-        || store.online_disks().iter().map(|(_, disk)| shell_word(disk.path())).collect::<Vec<_>>().join(" ");
+    if status.state == PoolState::Unavailable {
+        return mountpoint.is_none().then(|| rescue_command(store, status));
+    }
+
+    let config = store.config();
+    let notes = Notes::of(store);
     let missing = store.missing_members(&config);
-    let mut draining = config.members().filter(|(_, member)| member.draining);
-    let verb = if status.state == PoolState::Unavailable {
-        return mountpoint.is_none().then(|| {
-            match status.missing().any(|disk| disk.reason.as_deref() == Some(UNNAMED)) {
-                true => config.members().fold("mendfs status".to_owned(), |command, (_, member)| {
-                    format!("{command} {}", shell_word(member.path()))
-                }),
-                false => format!("mendfs extract --to NEW_DIR {}", directories()),
-            }
-        });
-    } else if let Some((_, member)) = draining.next().filter(|_| status.running.is_none()) {
+    let draining = config.members().find(|(_, member)| member.draining);
+
+    let verb = if let Some((_, member)) = draining
+        && status.running.is_none()
+    {
         format!("remove --disk {}", shell_word(member.path()))
     } else if missing.iter().any(|(_, member)| !member.draining) {
-        missing
-            .iter()
-            .fold("repair".to_owned(), |verb, (_, member)| format!("{verb} --onto {}", shell_word(member.path())))
+        let mut verb = "repair".to_owned();
+        for (_, member) in &missing {
+            verb += &format!(" --onto {}", shell_word(member.path()));
+        }
+        verb
     } else if status.running.is_some() {
         return None;
     } else if status.disks.iter().any(|disk| disk.state == DiskState::Behind) {
@@ -134,28 +154,40 @@ fn next_command(store: &Store, status: &Status, mountpoint: Option<&Path>) -> Op
     } else {
         return None;
     };
-    Some(format!("mendfs {verb} {}", mountpoint.map_or_else(directories, shell_word)))
+
+    let pool = mountpoint.map_or_else(|| online_directories(store), shell_word);
+    Some(format!("mendfs {verb} {pool}"))
 }
 
 impl Status {
     /// `problem` is why the files cannot be reached, if the store itself does not know.
     pub fn of(store: &Store, mountpoint: Option<&Path>, running: Option<Progress>, problem: Option<String>) -> Self {
-        let (config, notes, space) = (store.config(), Notes::of(store), store.space());
+        let config = store.config();
+        let notes = Notes::of(store);
+        let space = store.space();
         let disks: Vec<DiskStatus> = config.members().map(|(slot, member)| disk_status(store, slot, member)).collect();
-        let problem =
-            store.stopped().cloned().or(store.check_available().err()).map(|error| error.to_string()).or(problem);
-        let short =
-            disks.iter().filter(|disk| store.disk(disk.slot).is_none_or(|disk| disk.behind_since().is_some())).count();
-        let state = match () {
-            () if problem.is_some() => PoolState::Unavailable,
-            () if !notes.lost.is_empty() => PoolState::DataLost,
-            () if short > 0 => PoolState::Degraded,
-            () => PoolState::Healthy,
+
+        let store_error = store.stopped().cloned().or(store.check_available().err());
+        let problem = store_error.map(|error| error.to_string()).or(problem);
+        let is_short = |slot: Slot| store.disk(slot).is_none_or(|disk| disk.behind_since().is_some());
+        let short = disks.iter().filter(|disk| is_short(disk.slot)).count();
+        let state = if problem.is_some() {
+            PoolState::Unavailable
+        } else if !notes.lost.is_empty() {
+            PoolState::DataLost
+        } else if short > 0 {
+            PoolState::Degraded
+        } else {
+            PoolState::Healthy
         };
+
         let strays = store.strays().into_iter().filter(|stray| {
             config.members().all(|(slot, member)| member.path() != stray.path || store.disk(slot).is_some())
         });
+        let census = store.census();
+        let chunks_to_convert = census.iter().filter(|(spec, _)| *spec != config.spec).map(|(_, count)| count).sum();
         let Spec { family: code, data, parity, .. } = config.spec;
+
         let mut status = Self {
             pool: store.pool().to_string(),
             format_version: FORMAT_VERSION,
@@ -166,12 +198,7 @@ impl Status {
             code,
             data,
             parity,
-            chunks_to_convert: store
-                .census()
-                .iter()
-                .filter(|(spec, _)| *spec != config.spec)
-                .map(|(_, count)| count)
-                .sum(),
+            chunks_to_convert,
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             disks,
@@ -195,9 +222,8 @@ impl Status {
         let missing = self
             .missing()
             .map(|disk| format!("disk {} is missing: {}", disk.path, disk.reason.as_deref().unwrap_or_default()));
-        missing
-            .chain(self.unused.iter().map(|unused| format!("{} is not used: {}", unused.path, unused.reason)))
-            .collect()
+        let unused = self.unused.iter().map(|unused| format!("{} is not used: {}", unused.path, unused.reason));
+        missing.chain(unused).collect()
     }
 }
 

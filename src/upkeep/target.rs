@@ -1,5 +1,6 @@
 //! Checking a real directory before a disk is made in it.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -25,11 +26,13 @@ pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
     let unreadable = |cause| Error::failed(format!("cannot use {}: {cause}. Name an empty directory", show(path)));
     let names = std::fs::read_dir(path).map_err(unreadable)?.take(64).map(|entry| entry.map(|entry| entry.file_name()));
     let mut names: Vec<OsString> = names.collect::<std::io::Result<_>>().map_err(unreadable)?;
+
     // A disk that was removed from its pool leaves this folder behind, empty.
     let is_vacated = |name: &OsString| {
         is_own_entry(name) && std::fs::read_dir(path.join(name)).is_ok_and(|mut entries| entries.next().is_none())
     };
     names.retain(|name| name != "lost+found" && !is_vacated(name));
+
     match names.iter().find(|name| !is_own_entry(name)) {
         Some(name) => {
             Err(Error::failed(format!("{} is not empty: it holds {}. Name an empty directory", show(path), show(name))))
@@ -39,6 +42,25 @@ pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
     }
 }
 
+/// Where every member has a filesystem to itself, fails unless `path` has one too.
+fn check_own_device(path: &Path, members: &[&Path]) -> Result<()> {
+    let root = device_of(Path::new("/"));
+    let devices: Vec<Option<u64>> = members.iter().map(|member| device_of(member)).collect();
+    let distinct: BTreeSet<Option<u64>> = devices.iter().copied().collect();
+    let members_are_apart = distinct.len() == devices.len() && !distinct.contains(&root);
+    if !members_are_apart {
+        return Ok(());
+    }
+
+    let device = device_of(path);
+    let mistake = match devices.iter().position(|own| *own == device) {
+        Some(index) => format!("on the same filesystem as {}, so one failure would take both", show(members[index])),
+        None if device == root => "on the root filesystem, so its disk is probably not mounted".to_owned(),
+        None => return Ok(()),
+    };
+    Err(Error::failed(format!("{} is {mistake}. Mount a disk there, or add --force", show(path))))
+}
+
 impl Upkeep {
     /// The site for a new disk at `path`, which is canonical; `None` if a member is online there.
     pub fn check_target(&self, path: &Path, force: bool) -> Result<Option<Arc<dyn Site>>> {
@@ -46,8 +68,10 @@ impl Upkeep {
         if members.iter().any(|(_, disk)| disk.path() == path) {
             return Ok(None);
         }
-        let taken = members.iter().map(|(_, disk)| disk.path()).chain(self.mountpoint.as_deref());
-        if let Some(outer) = taken.into_iter().find(|taken| path.starts_with(taken)) {
+
+        let mut taken = members.iter().map(|(_, disk)| disk.path()).chain(self.mountpoint.as_deref());
+        let outer = taken.find(|taken| path.starts_with(taken));
+        if let Some(outer) = outer {
             return Err(Error::failed(format!(
                 "{} lies inside {}. Name a directory outside the pool",
                 show(path),
@@ -55,17 +79,11 @@ impl Upkeep {
             )));
         }
         check_empty(path, true)?;
-        let (device, root) = (device_of(path), device_of(Path::new("/")));
-        let mut devices: Vec<Option<u64>> = members.iter().map(|(_, disk)| device_of(disk.path())).collect();
-        let sharer = devices.iter().position(|own| *own == device).map(|index| show(members[index].1.path()));
-        devices.sort_unstable();
-        let members_are_apart = devices.windows(2).all(|pair| pair[0] != pair[1]) && !devices.contains(&root);
-        let mistake = match sharer {
-            _ if force || !members_are_apart => return Ok(Some(Directory::site(path.into()))),
-            Some(member) => format!("on the same filesystem as {member}, so one failure would take both"),
-            None if device == root => "on the root filesystem, so its disk is probably not mounted".to_owned(),
-            None => return Ok(Some(Directory::site(path.into()))),
-        };
-        Err(Error::failed(format!("{} is {mistake}. Mount a disk there, or add --force", show(path))))
+
+        if !force {
+            let member_paths: Vec<&Path> = members.iter().map(|(_, disk)| disk.path()).collect();
+            check_own_device(path, &member_paths)?;
+        }
+        Ok(Some(Directory::site(path.into())))
     }
 }
