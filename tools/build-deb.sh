@@ -6,7 +6,7 @@ umask 022
 output=$(realpath -m "${1:-$(dirname "$0")/../target/debian}")
 cd "$(dirname "$0")/.."
 
-tools/install-deps.sh run deb
+tools/setup/install-deps.sh run deb
 cargo build --release --locked
 built=${CARGO_TARGET_DIR:-target}/release/mendfs
 version=$("$built" --version | cut -d' ' -f2)

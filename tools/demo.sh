@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 step() { printf '\n== %s\n' "$*"; }
 
 step "build"
-tools/install-deps.sh run
+tools/setup/install-deps.sh run
 cargo build --release --locked
 PATH=$(realpath "${CARGO_TARGET_DIR:-target}")/release:$PATH
 

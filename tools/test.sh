@@ -4,8 +4,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-tools/install-deps.sh run test
-tools/install-suites.sh
+tools/setup/install-deps.sh run test
+tools/setup/install-suites.sh
 if ((EUID != 0)); then
     host=$(rustc --print host-tuple | tr 'a-z-' 'A-Z_')
     export "CARGO_TARGET_${host}_RUNNER=sudo --preserve-env"

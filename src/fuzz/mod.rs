@@ -1,4 +1,4 @@
-//! Fuzz targets for everything that mendfs parses; `tools/fuzz.sh` runs them.
+//! Fuzz targets for everything that mendfs parses; `tools/soak/fuzz.sh` runs them.
 //!
 //! Each input is planted in a fresh copy of a small pool in memory, or sent to one.
 //! Its first byte picks the pool's code, but for the control socket, which speaks JSON.
@@ -30,7 +30,7 @@ impl Fuzzer {
             "shard" => (disks::shard, disks::shard_seeds, &Family::ALL),
             "control" => (peers::control, peers::control_seeds, &[Family::Diagonal]),
             "helper" => (peers::helper, peers::helper_seeds, &Family::ALL),
-            _ => panic!("there is no target {name}; tools/fuzz.sh lists them"),
+            _ => panic!("there is no target {name}; tools/soak/fuzz.sh lists them"),
         };
         let pools: Vec<Specimen> = families.iter().map(|family| Specimen::load(*family, folder)).collect();
         for (code, pool) in (0..).zip(&pools) {

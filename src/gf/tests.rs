@@ -33,7 +33,7 @@ fn products_and_inverses_agree_with_long_multiplication() {
 #[test]
 fn every_set_multiplies_every_byte_by_every_factor() {
     let bytes: Vec<u8> = (0..=255).collect();
-    // tools/test-kernels.sh looks for this, to be sure of what an emulator has run.
+    // tools/package/test-kernels.sh looks for this, to be sure of what an emulator has run.
     println!("the best set is {:?}", InstructionSet::best());
     for set in InstructionSet::available() {
         for factor in 0..=255 {

@@ -1,6 +1,6 @@
 //! Pools written by each version of the format must open, whole, in this release.
 //!
-//! `tools/make-fixture.sh` made the archives. A released one is never made again.
+//! `tools/package/make-fixture.sh` made the archives. A released one is never made again.
 
 use std::path::Path;
 

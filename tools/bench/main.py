@@ -25,7 +25,7 @@ def print_medians(rounds: list[speed.Figures]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="tools/bench.sh", description=__doc__)
+    parser = argparse.ArgumentParser(prog="tools/bench/run.sh", description=__doc__)
     parser.add_argument("benchmark", choices=[*TIMED, "codes"])
     parser.add_argument("only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, or for growth sizes in GiB")
     parser.add_argument("--rounds", type=int, default=3)

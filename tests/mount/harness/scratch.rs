@@ -112,7 +112,7 @@ impl Scratch {
     #[track_caller]
     pub fn start(&self, command: &mut Command) -> Child {
         let child = command.process_group(0).spawn();
-        let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}; see tools/install-deps.sh"));
+        let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}; see tools/setup/install-deps.sh"));
         self.owned.groups.lock().unwrap().push(Pid::from_child(&child));
         child
     }

@@ -1,4 +1,4 @@
-//! Everyday programs. `tools/soak-programs.sh` runs the heavier ones.
+//! Everyday programs. `tools/soak/programs.sh` runs the heavier ones.
 
 use super::{DESCRIBE, mounted_pool, run_in};
 use crate::harness::{MIB, assert_same_tree, make_tree};

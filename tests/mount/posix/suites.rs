@@ -1,4 +1,4 @@
-//! pjdfstest, and a short run of fsx. `tools/soak-programs.sh` has the long one.
+//! pjdfstest, and a short run of fsx. `tools/soak/programs.sh` has the long one.
 
 use std::path::Path;
 use std::process::Command;
@@ -10,7 +10,7 @@ use crate::harness::Pool;
 fn suite(pool: &Pool, name: &str, option: &str) -> Command {
     let project = Path::new(env!("CARGO_MANIFEST_DIR"));
     let program = project.join("target/suites/bin").join(name);
-    assert!(program.exists(), "there is no {name}; run tools/install-suites.sh");
+    assert!(program.exists(), "there is no {name}; run tools/setup/install-suites.sh");
     let mut command = pool.scratch.command(program.to_str().unwrap());
     command.arg(option).arg(project.join(format!("tests/mount/posix/{name}.toml")));
     command

@@ -24,7 +24,7 @@ fn add_three(pool: &mut Pool, size_mib: usize) {
 fn a_pool_goes_from_2_1_to_4_2_under_fsx() {
     let project = Path::new(env!("CARGO_MANIFEST_DIR"));
     let (fsx, settings) = (project.join("target/suites/bin/fsx"), project.join("tests/mount/posix/fsx.toml"));
-    assert!(fsx.exists(), "there is no fsx; run tools/install-suites.sh");
+    assert!(fsx.exists(), "there is no fsx; run tools/setup/install-suites.sh");
     for code in CODES {
         let mut pool = with_tree(sized_pool(&[32; 3], "--parity 1 --chunk-size 1M"));
         // Short runs follow one another, so that the last ends in good order and with a known file.

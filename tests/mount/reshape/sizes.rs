@@ -5,7 +5,7 @@ use crate::faults::full::{fill, verify_filling};
 use crate::faults::{put, quick_pool, sized_pool, verify_file, verify_without, with_tree};
 use crate::harness::{MIB, Pool, Scratch, space_used};
 
-/// `tools/mixed-sizes.sh` does the same with units of 256 MiB.
+/// `tools/soak/mixed-sizes.sh` does the same with units of 256 MiB.
 #[test]
 fn mixed_disks_fill_together_as_df_foretold() {
     const UNIT_MIB: usize = 8;

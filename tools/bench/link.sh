@@ -2,16 +2,16 @@
 # Times the repair of one disk when all the others lie behind one shared, rate-limited link.
 # The disks are sshfs mounts of a real sshd, each with a helper, and the new disk is local.
 # Times are those of the whole command, and the kernel counts the bytes on the link. Needs root.
-# Usage: tools/bench-link.sh [RATE [MIB_PER_DISK]]   (default: 100mbit 32; MENDFS=PROGRAM skips the build)
+# Usage: tools/bench/link.sh [RATE [MIB_PER_DISK]]   (default: 100mbit 32; MENDFS=PROGRAM skips the build)
 set -euo pipefail
 export LC_ALL=C
 rate=${1:-100mbit}
 shard_mib=${2:-32}
 [[ -z ${MENDFS:-} ]] || MENDFS=$(realpath "$MENDFS")
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 ((EUID == 0)) || { echo "run this as root" >&2; exit 2; }
-tools/install-deps.sh run test
+tools/setup/install-deps.sh run test
 if [[ -z ${MENDFS:-} ]]; then
     cargo build --release --locked
     MENDFS=$(realpath "${CARGO_TARGET_DIR:-target}/release/mendfs")

@@ -5,9 +5,9 @@
 #   neon      AArch64, under QEMU
 # It needs Debian 12 on x86-64. It installs QEMU and a cross linker if they are missing.
 # A second Rust compiler is only unpacked, under target/.
-# Usage: tools/test-kernels.sh [portable|avx2|neon]...
+# Usage: tools/package/test-kernels.sh [portable|avx2|neon]...
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 scratch=$PWD/target/test-kernels
 root=$scratch/root
@@ -46,7 +46,7 @@ unpack() {
 build_tests() {
     tests=$(RUSTFLAGS="-C target-feature=+crt-static ${2:-}" cargo test --quiet --release --locked \
         --lib --no-run --target "$1" --target-dir "$scratch/build" --message-format json-render-diagnostics \
-        --manifest-path tools/codec-bench/Cargo.toml | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
+        --manifest-path tools/bench/codec/Cargo.toml | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
 }
 
 # Fails unless the log shows that the tests passed, and with the kernel that was meant.
@@ -62,7 +62,7 @@ judge() {
 }
 
 run_x86_64() {
-    tools/install-deps.sh emulator
+    tools/setup/install-deps.sh emulator
     build_tests x86_64-unknown-linux-gnu
     qemu-x86_64 -cpu "$1" "$tests" --show-output
 }
@@ -73,7 +73,7 @@ run_avx2() { run_x86_64 max; }
 
 # Debian's compiler, because its standard library for AArch64 comes as a package.
 run_neon() {
-    tools/install-deps.sh emulator cross-linker
+    tools/setup/install-deps.sh emulator cross-linker
     unpack rustc-web libstd-rust-web-dev libstd-rust-web-dev:arm64
     RUSTC=$root/usr/bin/rustc build_tests aarch64-unknown-linux-gnu "-C linker=aarch64-linux-gnu-gcc"
     qemu-aarch64 "$tests" --show-output
@@ -85,7 +85,7 @@ for kernel; do
     case $kernel in
     portable | avx2 | neon) "run_$kernel" >"$scratch/$kernel.log" ;;
     *)
-        echo "usage: tools/test-kernels.sh [portable|avx2|neon]..." >&2
+        echo "usage: tools/package/test-kernels.sh [portable|avx2|neon]..." >&2
         exit 2
         ;;
     esac

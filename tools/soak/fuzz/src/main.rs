@@ -1,4 +1,4 @@
-//! libFuzzer's entry into `mendfs::fuzz`. `tools/fuzz.sh` builds it and sets its environment.
+//! libFuzzer's entry into `mendfs::fuzz`. `tools/soak/fuzz.sh` builds it and sets its environment.
 
 #![no_main]
 
@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use mendfs::fuzz::Fuzzer;
 
 static FUZZER: LazyLock<Fuzzer> = LazyLock::new(|| {
-    let setting = |name| std::env::var(name).expect("run this through tools/fuzz.sh");
+    let setting = |name| std::env::var(name).expect("run this through tools/soak/fuzz.sh");
     Fuzzer::new(&setting("FUZZ_TARGET"), setting("FUZZ_FOLDER").as_ref())
 });
 

@@ -1,14 +1,14 @@
 #!/usr/bin/env bash
 # Fuzzes the parsers side by side, and fails if any input causes a panic, a hang or a huge allocation.
-# Usage: tools/fuzz.sh [SECONDS [TARGET...]]   (600 seconds; label journal shard control helper)
-#        tools/fuzz.sh --replay TARGET FILE
+# Usage: tools/soak/fuzz.sh [SECONDS [TARGET...]]   (600 seconds; label journal shard control helper)
+#        tools/soak/fuzz.sh --replay TARGET FILE
 # Each target keeps its corpus, log and findings in target/fuzz/TARGET.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
-tools/install-deps.sh run fuzz
-cp Cargo.lock tools/fuzz/
-RUSTC_WRAPPER=$PWD/tools/fuzz/instrument.sh cargo build --quiet --manifest-path tools/fuzz/Cargo.toml \
+tools/setup/install-deps.sh run fuzz
+cp Cargo.lock tools/soak/fuzz/
+RUSTC_WRAPPER=$PWD/tools/soak/fuzz/instrument.sh cargo build --quiet --manifest-path tools/soak/fuzz/Cargo.toml \
     --target-dir target/fuzz/build
 
 fuzz() {

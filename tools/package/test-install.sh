@@ -3,7 +3,7 @@
 # It needs root and a checkout with everything committed, and makes three release builds.
 # The package is installed on this machine for a few seconds, and then purged.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 checkout=$PWD
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$checkout/target}
 
@@ -12,7 +12,7 @@ if command -v mendfs >&2; then
     echo "mendfs is installed already; run this on a machine without it" >&2
     exit 2
 fi
-tools/install-deps.sh run test
+tools/setup/install-deps.sh run test
 work=$(mktemp -d)
 clean_up() {
     for mountpoint in "$work"/*/pool; do

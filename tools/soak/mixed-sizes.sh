@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
 # Fills a 4+2 pool on ext4 disks of 1, 1, 1, 1, 2, 2, 2 and 2 units, and reads it back without each pair of disks.
 # Fails if less than 90% of the ideal 8 units fit.
-# Usage, as root: tools/mixed-sizes.sh [UNIT_MIB]   (256)
+# Usage, as root: tools/soak/mixed-sizes.sh [UNIT_MIB]   (256)
 # It builds the release binary, unless MENDFS names another.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
-tools/install-deps.sh run test-faults
+tools/setup/install-deps.sh run test-faults
 [[ -v MENDFS ]] || cargo build --quiet --release --locked
 mendfs=$(realpath "${MENDFS:-target/release/mendfs}")
 unit_mib=${1-256}

@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Runs real programs on a mounted 4+2 pool, and verifies what each wrote after a remount. Needs root.
-# Usage: tools/soak-programs.sh [pjdfstest|fsx|fsx-degraded|fio|stress-ng|sqlite|git|rsync|samba]...
+# Usage: tools/soak/programs.sh [pjdfstest|fsx|fsx-degraded|fio|stress-ng|sqlite|git|rsync|samba]...
 # With no names it runs them all. MENDFS names a built binary, TMPDIR a place for about 2 GiB, and VERBOSE=1
 # shows what the programs print.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 project=$PWD
 
 runs=(pjdfstest fsx fsx-degraded fio stress-ng sqlite git rsync samba)
@@ -14,8 +14,8 @@ done
 (($# == 0)) || runs=("$@")
 ((EUID == 0)) || { echo "$0 mounts filesystems and acts as several users; run it as root" >&2; exit 2; }
 
-tools/install-deps.sh run soak-programs
-tools/install-suites.sh
+tools/setup/install-deps.sh run soak-programs
+tools/setup/install-suites.sh
 [[ -v MENDFS ]] || cargo build --release --locked --quiet
 mendfs=$(realpath "${MENDFS:-target/release/mendfs}")
 PATH=$project/target/suites/bin:$PATH

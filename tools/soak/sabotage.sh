@@ -2,9 +2,9 @@
 # Shows that the simulator can fail. It takes one safeguard at a time out of a copy of
 # the source, and prints the seeds that notice. It fails if none does.
 #
-#   tools/sabotage.sh [NAME...]   all of them by default
+#   tools/soak/sabotage.sh [NAME...]   all of them by default
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 # Each is a file and the sed expression that breaks it.
 declare -A sabotage=(
@@ -30,7 +30,7 @@ for name in "${names[@]}"; do
     git ls-files -z | xargs -0 cp --parents --target-directory "$copy/source"
     sed -i "$expression" "$copy/source/$file"
     if cmp -s "$file" "$copy/source/$file"; then
-        echo "$name: $file has changed, and the expression no longer fits. Update tools/sabotage.sh" >&2
+        echo "$name: $file has changed, and the expression no longer fits. Update tools/soak/sabotage.sh" >&2
         exit 1
     fi
     CARGO_TARGET_DIR=$copy "$copy/source/tools/soak.sh" 5000 >"$copy/$name.log" 2>&1 || true

@@ -2,9 +2,9 @@
 # Writes tests/fixtures/format-VERSION.tar.gz: a small 4+2 pool of each code, as a killed
 # daemon left it, with a description of its files. Run it as root, once for each format version.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
-tools/install-deps.sh run test
+tools/setup/install-deps.sh run test
 cargo build --locked
 mendfs=$PWD/target/debug/mendfs fixtures=$PWD/tests/fixtures
 scratch=$(mktemp -d)

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Builds the outside test suites, pjdfstest and fsx, into target/suites/bin unless they are there.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 suites=$PWD/target/suites
 # Both wait on the filesystem rather than compute, so the quickest build will do.

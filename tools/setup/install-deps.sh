@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Installs what a task needs and the machine lacks, on Debian or a derivative.
-# Usage: tools/install-deps.sh TASK...
-# Each task's packages are listed in tools/deps/TASK*.txt, one a line.
+# Usage: tools/setup/install-deps.sh TASK...
+# Each task's packages are listed in tools/setup/deps/TASK*.txt, one a line.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 lists=()
 for task in "$@"; do
-    lists+=(tools/deps/"$task"*.txt)
+    lists+=(tools/setup/deps/"$task"*.txt)
 done
 ((${#lists[@]})) || { echo "usage: $0 TASK..." >&2; exit 2; }
 wanted=$(sed -e '/^#/d' -e '/^$/d' "${lists[@]}" | sort -u)

@@ -1,4 +1,4 @@
-"""Power cuts on loop devices; tools/power-cuts.sh runs this.
+"""Power cuts on loop devices; tools/soak/power-cuts.sh runs this.
 
 Six ext4 filesystems hold one 4+2 pool of each code, and the pools take turns. A cut kills
 the daemon and shuts the filesystems down, which drops what they had not synced. The pool

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Measures mendfs beside its peers, which it installs from Debian. It needs root and a quiet machine.
-# Usage: tools/bench.sh workloads|repair|parallel|growth|codes [--help]
+# Usage: tools/bench/run.sh workloads|repair|parallel|growth|codes [--help]
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
-tools/install-deps.sh run bench
+tools/setup/install-deps.sh run bench
 cargo build --quiet --release --locked
 PATH=$(realpath "${CARGO_TARGET_DIR:-target}")/release:$PATH exec python3 -B tools/bench/main.py "$@"
