@@ -2,7 +2,7 @@
 //!
 //! The command line is the interface; this library exists to hold it. Each layer uses
 //! only those below it: `cli`; `daemon`; `control` and `fuse`; `helper`; `upkeep`; `fs`;
-//! `catalog`; `store`; `disk`; `code`; `gf` and `base`.
+//! `catalog`; `store`; `disk`; `format`; `code`; `gf` and `base`.
 
 mod base;
 mod catalog;
@@ -11,6 +11,7 @@ mod code;
 mod control;
 mod daemon;
 mod disk;
+mod format;
 mod fs;
 mod fuse;
 #[cfg(fuzzing)]

@@ -5,4 +5,5 @@ pub mod error;
 pub mod frame;
 pub mod id;
 pub mod ranges;
+pub mod small_set;
 pub mod text;

@@ -49,6 +49,11 @@ impl Ranges {
         rest
     }
 
+    /// Takes time in proportion to `self` and the result.
+    pub fn intersection(&self, other: &Self) -> Self {
+        self.minus(&self.minus(other))
+    }
+
     pub fn within(&self, range: Range<u32>) -> Self {
         if range.is_empty() {
             return Self::default();
@@ -117,6 +122,16 @@ impl Ranges {
     pub fn coarsened(&self, factor: u32) -> Self {
         self.runs().map(|run| run.start / factor..run.end.div_ceil(factor)).collect()
     }
+}
+
+/// Cuts a byte range at every multiple of `step`: (which step, offset in it, bytes of the range).
+pub fn split_at_multiples(range: Range<u64>, step: u64) -> impl Iterator<Item = (u64, u64, Range<usize>)> {
+    let end_index = if range.is_empty() { 0 } else { range.end.div_ceil(step) };
+    (range.start / step..end_index).map(move |index| {
+        let start = range.start.max(index * step);
+        let end = range.end.min((index + 1) * step);
+        (index, start % step, (start - range.start) as usize..(end - range.start) as usize)
+    })
 }
 
 impl From<Range<u32>> for Ranges {

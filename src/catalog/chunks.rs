@@ -5,8 +5,7 @@ use std::ops::Range;
 use super::{Catalog, Ino, number, record};
 use crate::base::error::Result;
 use crate::base::frame;
-use crate::disk::ChunkId;
-use crate::store::Layout;
+use crate::format::{ChunkId, Layout};
 
 pub struct ChunkRow {
     pub ino: Ino,

@@ -67,7 +67,7 @@ fn record<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> rusqlite:
 impl Catalog {
     /// Opens the catalog, or with `create` makes an empty one.
     pub fn open(store: Arc<Store>, create: bool) -> Result<Self> {
-        if !create && store.root_file_bytes() == 0 {
+        if !create && store.catalog_file().length() == 0 {
             return Err(Error::unavailable(
                 "the pool was never finished. Empty its directories and run mendfs init again",
             ));
@@ -137,7 +137,7 @@ impl Catalog {
         Ok(self.one("PRAGMA freelist_count", [], |row| number(row, 0))?.unwrap_or(0))
     }
 
-    /// Shortens the root file by up to `pages` unused pages.
+    /// Shortens the catalog's file by up to `pages` unused pages.
     pub fn shrink(&self, pages: u64) -> Result<()> {
         self.transaction(|| Ok(self.connection.pragma(None, "incremental_vacuum", pages.cast_signed(), |_| Ok(()))?))
     }

@@ -1,4 +1,4 @@
-//! Lets SQLite keep its database in the store's root file.
+//! Lets SQLite keep its database in the store.
 //!
 //! SQLite opens only its main file here, since its journal and temporary tables stay
 //! in memory. Locks and syncs do nothing: one connection owns the file, and the
@@ -154,14 +154,14 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, buffer: *mut c_void, length: 
         buffer.cast::<u8>().write_bytes(0, length as usize);
         (store_of(file), std::slice::from_raw_parts_mut(buffer.cast::<u8>(), length as usize))
     };
-    match store.read_root_file(offset as u64, bytes) {
+    match store.catalog_file().read(offset as u64, bytes) {
         Err(_) => UNREADABLE,
-        Ok(()) if offset as u64 + length as u64 > store.root_file_bytes() => ffi::SQLITE_IOERR_SHORT_READ,
+        Ok(()) if offset as u64 + length as u64 > store.catalog_file().length() => ffi::SQLITE_IOERR_SHORT_READ,
         Ok(()) => ffi::SQLITE_OK,
     }
 }
 
-/// A transaction that is half in the root file must never be committed.
+/// A transaction that is half in the catalog's file must never be committed.
 fn written(store: &Store, result: Result<()>) -> c_int {
     result.map_err(|error| store.stop(error)).map_or(ffi::SQLITE_IOERR_WRITE, |()| ffi::SQLITE_OK)
 }
@@ -169,18 +169,18 @@ fn written(store: &Store, result: Result<()>) -> c_int {
 unsafe extern "C" fn write(file: *mut sqlite3_file, buffer: *const c_void, length: c_int, offset: i64) -> c_int {
     // SAFETY: SQLite passes an open file and `length` bytes of a page.
     let (store, bytes) = unsafe { (store_of(file), std::slice::from_raw_parts(buffer.cast::<u8>(), length as usize)) };
-    written(store, store.write_root_file(offset as u64, bytes))
+    written(store, store.catalog_file().write(offset as u64, bytes))
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, length: i64) -> c_int {
     // SAFETY: SQLite passes an open file.
     let store = unsafe { store_of(file) };
-    written(store, store.truncate_root_file(length as u64))
+    written(store, store.catalog_file().truncate(length as u64))
 }
 
 unsafe extern "C" fn file_size(file: *mut sqlite3_file, size: *mut i64) -> c_int {
     // SAFETY: SQLite passes an open file and a place for the answer.
-    unsafe { size.write(store_of(file).root_file_bytes() as i64) };
+    unsafe { size.write(store_of(file).catalog_file().length() as i64) };
     ffi::SQLITE_OK
 }
 

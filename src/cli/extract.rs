@@ -25,7 +25,7 @@ pub fn extract(arguments: &Extract) -> Result<Exit> {
             )));
         }
     };
-    if let Some(site) = store.sites().iter().find(|site| to.starts_with(site.path())) {
+    if let Some(site) = store.roster().sites().iter().find(|site| to.starts_with(site.path())) {
         return Err(Error::usage(format!(
             "{} lies within the backing directory {}. Choose a place outside",
             show(&to),

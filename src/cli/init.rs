@@ -11,8 +11,9 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shell_word, show, show_all, size};
 use crate::code::{Family, NODES_MAX, Spec};
 use crate::disk::{Directory, Settings};
+use crate::format::DISKS_MAX;
 use crate::fs::Fs;
-use crate::store::{Blueprint, DISKS_MAX};
+use crate::store::Blueprint;
 use crate::upkeep::{check_empty, device_of, same_directory};
 
 const PARITY_DEFAULT: usize = 2;

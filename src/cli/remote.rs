@@ -15,8 +15,8 @@ use super::arguments::Remote;
 use super::pool::canonical;
 use crate::base::error::{Context, Error, Result};
 use crate::base::text::{shell_word, show};
+use crate::format::DISKS_MAX;
 use crate::helper::Link;
-use crate::store::DISKS_MAX;
 
 /// How long a helper has to end by itself once its input has.
 const EXIT_WAIT: Duration = Duration::from_millis(500);

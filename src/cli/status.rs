@@ -102,7 +102,7 @@ fn fetch(paths: &[std::path::PathBuf]) -> Result<Status> {
             let opened = Fs::open(store.clone());
             let upkeep = opened.map(|fs| Upkeep::new(fs.into(), None, Box::new(drop)));
             upkeep.iter().for_each(Upkeep::forget_deleted_losses);
-            store.count_errors();
+            store.roster().count_errors();
             Ok(Status::of(&store, None, None, upkeep.err().map(|error| error.to_string())))
         }
     }

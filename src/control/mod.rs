@@ -72,14 +72,14 @@ pub enum Outcome {
 
 /// Makes the directories of missing disks anew, if `onto` names them and they were deleted.
 fn recreate<'a>(upkeep: &Upkeep, onto: &'a [OsString]) -> Vec<&'a Path> {
-    let missing = upkeep.store().missing_members(&upkeep.store().config());
+    let missing = upkeep.store().roster().missing_members(&upkeep.store().config());
     let is_of_missing_disk = |path: &&Path| missing.iter().any(|(_, member)| member.path() == *path);
     onto.iter().map(Path::new).filter(is_of_missing_disk).filter(|path| std::fs::create_dir(path).is_ok()).collect()
 }
 
 fn work(upkeep: &Upkeep, job: &Job, action: &Action, remotes: &Remotes) -> Result<Outcome> {
     let store = upkeep.store();
-    store.probe_disks();
+    store.roster().probe_disks();
     // All are checked before the first is taken in.
     let targets = |paths: &[OsString], force| {
         paths
@@ -109,7 +109,8 @@ fn work(upkeep: &Upkeep, job: &Job, action: &Action, remotes: &Remotes) -> Resul
             let named = config.members().filter(|(_, member)| member.path() == Path::new(disk));
             let not_a_member =
                 || Error::failed(format!("{} is not a disk of this pool. Name it as mendfs status does", show(disk)));
-            let (slot, _) = named.min_by_key(|(slot, _)| store.disk(*slot).is_some()).ok_or_else(not_a_member)?;
+            let (slot, _) =
+                named.min_by_key(|(slot, _)| store.roster().disk(*slot).is_some()).ok_or_else(not_a_member)?;
             upkeep.remove(job, slot).map(Outcome::Reshape)
         }
         Action::Convert(conversion) => upkeep.convert(job, *conversion).map(Outcome::Reshape),
@@ -127,7 +128,7 @@ pub fn execute(
     let kind = match &command.action {
         Action::Status => return Ok(Outcome::Status(Box::new(upkeep.status()))),
         Action::Holds(paths) => {
-            let disks = upkeep.store().online_disks();
+            let disks = upkeep.store().roster().online_disks();
             return Ok(Outcome::Holds(
                 disks.iter().any(|(_, disk)| paths.iter().any(|path| disk.path() == Path::new(path))),
             ));

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::{Command, Mount, Outcome, execute};
 use crate::base::error::{Context, Errno, Error, Result};
 use crate::base::text::show;
-use crate::store::DISKS_MAX;
+use crate::format::DISKS_MAX;
 use crate::upkeep::{Progress, Upkeep};
 
 const VERSION: u8 = 1;

@@ -8,9 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::shard::{Extent, HEADER_BYTES, LOST_SUM, SUM_BYTES, Shard};
 use super::volume::{Access, Name};
-use super::{BLOCK_BYTES, Block, ChunkId, Disk, Group};
+use super::{BLOCK_BYTES, Block, Disk};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
+use crate::format::{ChunkId, Group};
 
 /// Checksums this close together are fetched in one call.
 const SUM_GAP_BLOCKS: u32 = 256;

@@ -14,9 +14,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::journal::{Change, FIRST_RECORD_OFFSET, NewBlock, Record};
 use super::overlay::Patch;
 use super::volume::Name;
-use super::{BLOCK_BYTES, ChunkId, Disk, Group};
+use super::{BLOCK_BYTES, Disk};
 use crate::base::buffer::Buffer;
 use crate::base::id::Id;
+use crate::format::{ChunkId, Group};
 
 const WRITE_BLOCKS_MAX: usize = 256;
 

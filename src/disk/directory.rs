@@ -22,7 +22,8 @@ use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFl
 use rustix::io::Errno;
 
 use super::volume::{Access, Name, Site, Space, Volume};
-use super::{BLOCK_BYTES, ChunkId, write_behind};
+use super::{BLOCK_BYTES, write_behind};
+use crate::format::ChunkId;
 
 const SHARDS: &str = "shards";
 /// Successive chunk ids share a folder, 2 to the power of this many.

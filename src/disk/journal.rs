@@ -13,13 +13,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::label::{Identity, Label};
-use super::shard::{LOST_SUM, Shard};
+use super::shard::{LOST_SUM, Shard, Summer};
 use super::volume::{Access, Name};
-use super::{BLOCK_BYTES, Block, ChunkId, Disk, FORMAT_VERSION, Group};
+use super::{BLOCK_BYTES, Block, Disk, FORMAT_VERSION};
 use crate::base::buffer::Buffer;
 use crate::base::frame::Frame;
 use crate::base::id::Id;
 use crate::base::ranges::Ranges;
+use crate::format::{ChunkId, ChunkSummary, Group};
 
 pub const HEAD: Frame = Frame { magic: b"mendfsJH", version: FORMAT_VERSION, body_bytes_max: 256 };
 pub const RECORD: Frame = Frame { magic: b"mendfsJR", version: FORMAT_VERSION, body_bytes_max: 64 << 20 };
@@ -62,7 +63,23 @@ pub struct Record {
     pub removals: Vec<ChunkId>,
 }
 
+impl NewBlock {
+    /// Without `contents` it marks the block as unknown.
+    pub fn new(summer: Summer, index: u32, contents: Option<Block>) -> Self {
+        match contents {
+            Some(bytes) => Self { index, sum: summer.sum(index, &bytes), bytes },
+            None => Self { index, sum: LOST_SUM, bytes: Block::from([0; BLOCK_BYTES]) },
+        }
+    }
+}
+
 impl Change {
+    /// One shard's part of what a group did to its chunk.
+    pub fn new(shard: Shard, summary: &ChunkSummary, blocks: Vec<NewBlock>) -> Self {
+        let previous = summary.previous[usize::from(shard.node)];
+        Self { shard, previous, punch: summary.punch.clone(), allocate: summary.allocate.clone(), blocks }
+    }
+
     fn is_valid(&self) -> bool {
         self.shard.is_valid()
             && self.punch.end().max(self.allocate.end()) <= self.shard.rows_max

@@ -8,9 +8,10 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::volume::{Access, Name};
-use super::{Disk, FORMAT_VERSION, Group};
+use super::{Disk, FORMAT_VERSION};
 use crate::base::frame::{Frame, FrameError, HEAD_BYTES};
 use crate::base::id::Id;
+use crate::format::Group;
 
 pub const FRAME: Frame = Frame { magic: b"mendfsLB", version: FORMAT_VERSION, body_bytes_max: 32 << 20 };
 

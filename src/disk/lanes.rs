@@ -104,6 +104,11 @@ impl Disk {
         }
         Ticket { disk: self.clone(), result }
     }
+
+    /// Like `submit`, for a job that nobody waits for.
+    pub fn queue(self: &Arc<Self>, lane: Lane, job: impl FnOnce(&Disk) -> io::Result<()> + Send + 'static) {
+        let _unheeded = self.submit(lane, job);
+    }
 }
 
 /// Runs a job on all `disks` side by side, and returns what each gave.

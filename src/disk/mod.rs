@@ -34,19 +34,17 @@ pub use self::label::{Identity, Label};
 #[cfg(test)]
 pub use self::lanes::waits_so_far;
 pub use self::lanes::{Lane, Ticket, on_each, wait_for_all};
-pub use self::shard::{LOST_SUM, Shard};
+pub use self::shard::Shard;
 pub use self::survey::{Found, Survey};
 use self::volume::{Access, Name, Site};
 use crate::base::id::Id;
 use crate::base::text::show;
 use crate::code::BLOCK_BYTES;
+use crate::format::{ChunkId, Group};
 
 /// The version of everything that mendfs keeps on a disk.
 pub const FORMAT_VERSION: u32 = 1;
 
-pub type ChunkId = u64;
-/// The number of a transaction group. Later groups have larger numbers.
-pub type Group = u64;
 /// `BLOCK_BYTES` bytes.
 pub type Block = Arc<[u8]>;
 
@@ -119,6 +117,10 @@ impl Disk {
 
     pub fn path(&self) -> &Path {
         self.site.path()
+    }
+
+    pub fn site(&self) -> Arc<dyn Site> {
+        self.site.clone()
     }
 
     pub fn identity(&self) -> Identity {

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::journal::{Change, NewBlock};
 use super::shard::Shard;
-use super::{ChunkId, Group};
 use crate::base::ranges::Ranges;
+use crate::format::{ChunkId, Group};
 
 /// The sum of the changes that lead one shard from `base` to `stamp`.
 #[derive(Clone)]

@@ -8,10 +8,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::BLOCK_BYTES;
 use super::volume::Name;
-use super::{BLOCK_BYTES, ChunkId, Group};
 use crate::base::id::Id;
 use crate::base::ranges::Ranges;
+use crate::format::{ChunkId, Group};
 
 pub const HEADER_BYTES: usize = 64;
 pub const SUM_BYTES: usize = 4;

@@ -56,7 +56,7 @@ impl Change<'_> {
         if let Some(row) = self.catalog.first_chunk(ino, position..position + 1)? {
             return self.store.chunk(row.layout);
         }
-        self.store.check_root_file_room(0)?;
+        self.store.catalog_file().check_room(0)?;
         let chunk = self.store.create_chunk(Claim::IfRoom)?;
         self.created.push(chunk.clone());
         self.catalog.insert_chunk(ino, position, &chunk.layout())?;
@@ -114,7 +114,7 @@ impl Fs {
         if self.store.pressure() == Pressure::Full {
             self.relieve()?;
         }
-        self.store.refresh_space_if_tight();
+        self.store.space().refresh_if_tight();
         let result = self.change_locked(&mut self.state.lock(), &mut work);
         match result {
             Err(error) if error.is(Errno::NOSPC) => {

@@ -8,7 +8,8 @@ use super::lifetime::NO_FILE;
 use super::{Fs, Ino, existing};
 use crate::base::error::{Errno, Result};
 use crate::catalog::{Catalog, ChunkRow};
-use crate::disk::{ChunkId, Lane, on_each};
+use crate::disk::{Lane, on_each};
+use crate::format::ChunkId;
 use crate::store::{Chunk, Claim, Pace, Recoding};
 
 /// Rounds of copying before the rest is done with writers held off.
@@ -26,7 +27,7 @@ impl Fs {
     }
 
     fn find_chunk(&self, catalog: &Catalog, id: ChunkId) -> Result<Option<Listed>> {
-        match self.store.root_file_chunks().into_iter().find(|chunk| chunk.id == id) {
+        match self.store.catalog_file().chunks().into_iter().find(|chunk| chunk.id == id) {
             Some(chunk) => Ok(Some(Listed { chunk, ino: None })),
             None => catalog.chunk(id)?.map(|row| self.listed(row)).transpose(),
         }
@@ -46,7 +47,7 @@ impl Fs {
             return Some(listed);
         }
         // A page of the list is lost. The disks know which chunks to ask for beyond it.
-        let (from, disks) = (cursor.checked_add(1)?, self.store.online_disks());
+        let (from, disks) = (cursor.checked_add(1)?, self.store.roster().online_disks());
         let shards = on_each(disks.iter().map(|(_, disk)| disk), Lane::Read, move |disk| disk.list_shards(from));
         *cursor = *shards.into_iter().flatten().flatten().collect::<BTreeSet<ChunkId>>().first()?;
         Some(self.chunk_by_id(*cursor).ok().flatten().filter(|listed| listed.ino.is_some()).into_iter().collect())
@@ -55,11 +56,11 @@ impl Fs {
     /// The catalog's chunks, and then the files' chunks with ids above `after`, in that order.
     /// Chunks made after the call are left out, so that it ends under any load.
     pub fn chunks(&self, mut after: ChunkId) -> impl Iterator<Item = Listed> {
-        let (end, root_file) = (self.store.next_chunk(), self.store.root_file_chunks());
+        let (end, catalog) = (self.store.next_chunk(), self.store.catalog_file().chunks());
         let files = std::iter::from_fn(move || self.next_chunks(&mut after))
             .flatten()
             .take_while(move |listed| listed.chunk.id < end);
-        root_file.into_iter().map(|chunk| Listed { chunk, ino: None }).chain(files)
+        catalog.into_iter().map(|chunk| Listed { chunk, ino: None }).chain(files)
     }
 
     /// Whether `chunks` gives all of them, which it does unless part of the catalog is lost.
@@ -76,8 +77,8 @@ impl Fs {
     /// Replaces a chunk by a copy in the pool's present code. The copy belongs to no
     /// file until it is whole, and is dropped at the next opening if it never gets there.
     pub fn recode(&self, old: &Arc<Chunk>, pace: &dyn Pace) -> Result<()> {
-        let recoding = self
-            .change(|change| Ok(self.store.begin_recoding(old.clone(), change.chunk_for_writing(NO_FILE, old.id)?)))?;
+        let recoding =
+            self.change(|change| Ok(Recoding { old: old.clone(), new: change.chunk_for_writing(NO_FILE, old.id)? }))?;
         let result = self.copy_rounds(&recoding, pace).and_then(|()| self.switch(&recoding));
         let dropped = self.drop_ownerless_chunks();
         match result {
@@ -88,8 +89,8 @@ impl Fs {
 
     fn copy_rounds(&self, recoding: &Recoding, pace: &dyn Pace) -> Result<()> {
         for round in 0..RECODING_ROUNDS {
-            for step in self.store.recoding_steps(recoding) {
-                let bytes = self.store.read_for_recoding(recoding, &step)?;
+            for step in recoding.next_steps() {
+                let bytes = self.store.rebuilder().read_for_recoding(recoding, &step)?;
                 self.change(|change| change.store.write(&recoding.new, step.start, &bytes, Claim::IfRoom))?;
                 self.store.stream(&recoding.new);
                 pace.advance(if round == 0 { bytes.len() as u64 } else { 0 })?;
@@ -103,12 +104,12 @@ impl Fs {
         if self.find_chunk(&state.catalog, old.id)?.ok_or(Errno::STALE)?.ino.is_none() {
             // This changes the catalog, and so must come before the catalog's last changes are copied.
             self.change_locked(state, |change| change.catalog.delete_chunk(new.id))?;
-            let result = self.store.finish_recoding(recoding);
-            let is_replaced = result.is_ok() && self.store.replace_in_root_file(old, new);
+            let result = self.store.rebuilder().finish_recoding(recoding);
+            let is_replaced = result.is_ok() && self.store.catalog_file().replace(old, new);
             self.store.delete_chunk(if is_replaced { old } else { new });
             return result;
         }
-        self.store.finish_recoding(recoding)?;
+        self.store.rebuilder().finish_recoding(recoding)?;
         self.change_locked(state, |change| {
             let row = change.catalog.chunk(old.id)?.ok_or(Errno::STALE)?;
             let (mut inode, position) = (existing(change.catalog, row.ino)?, row.position);

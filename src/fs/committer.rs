@@ -169,7 +169,7 @@ impl Fs {
         if turn.has_work_for_checkpoint() {
             turn.checkpoint()?;
         }
-        self.store.refresh_space();
+        self.store.space().refresh();
         Ok(())
     }
 
@@ -180,7 +180,7 @@ impl Fs {
     }
 
     pub(super) fn flush_for_good(&self) -> Result<()> {
-        self.store.count_errors();
+        self.store.roster().count_errors();
         self.commit()
     }
 
@@ -224,7 +224,7 @@ impl Fs {
             if wants_checkpoint || turn.checkpoint_is_due() {
                 let checkpointed = turn.checkpoint();
                 if checkpointed.is_ok() {
-                    self.store.refresh_space();
+                    self.store.space().refresh();
                 }
             }
 

@@ -11,8 +11,9 @@ use super::small::{SMALL_BYTES_MAX, read_small};
 use super::{Fs, Ino, Inode, existing};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Errno, Result};
+use crate::base::ranges::split_at_multiples;
 use crate::catalog::Catalog;
-use crate::store::{Chunk, Claim, split_at_chunks};
+use crate::store::{Chunk, Claim};
 
 pub(super) const FILE_BYTES_MAX: u64 = 1 << 60;
 const COPY_STEP_BYTES: u64 = 1 << 20;
@@ -99,7 +100,7 @@ impl Fs {
             if !inode.chunked {
                 return read_small(catalog, ino, offset, &mut bytes[..count as usize]).map(|()| count);
             }
-            for (position, offset, part) in split_at_chunks(offset..offset + count, self.store.chunk_bytes()) {
+            for (position, offset, part) in split_at_multiples(offset..offset + count, self.store.chunk_bytes()) {
                 let row = catalog.first_chunk(ino, position..position + 1)?;
                 parts.push((row.map(|row| self.store.chunk(row.layout)).transpose()?, offset, part));
             }
@@ -119,7 +120,7 @@ impl Fs {
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], writer: Writer) -> Result<usize> {
         let range = checked_range(offset, bytes.len() as u64)?;
         self.transfers.fetch_add(1, Relaxed);
-        for (position, within, part) in split_at_chunks(range, self.store.chunk_bytes()) {
+        for (position, within, part) in split_at_multiples(range, self.store.chunk_bytes()) {
             let (start, end) = (offset + part.start as u64, offset + part.end as u64);
             let result = self.change(|change| {
                 let (mut inode, bytes) = (regular(change.catalog, ino)?, &bytes[part.clone()]);
@@ -147,7 +148,7 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Result<()> {
         let (range, chunk_bytes) = (checked_range(offset, length)?, self.store.chunk_bytes());
         let needed = if how.reserve { length.saturating_sub(self.inode(ino)?.allocated_bytes) } else { 0 };
-        if needed > self.store.space().free_bytes && needed > self.space().free_bytes {
+        if needed > self.store.space().usable().free_bytes && needed > self.space().free_bytes {
             return Err(Errno::NOSPC.into());
         }
         let step = |work: &mut dyn FnMut(&mut Change, &mut Inode) -> Result<()>| {
@@ -161,7 +162,7 @@ impl Fs {
         for part in [range.start..border, border..range.end].into_iter().filter(|part| how.clear && !part.is_empty()) {
             step(&mut |change, inode| change.clear(inode, part.clone()))?;
         }
-        for (position, within, part) in split_at_chunks(if how.reserve { range } else { 0..0 }, chunk_bytes) {
+        for (position, within, part) in split_at_multiples(if how.reserve { range } else { 0..0 }, chunk_bytes) {
             step(&mut |change, inode| {
                 change.promote(inode)?;
                 let chunk = change.chunk_for_writing(ino, position)?;

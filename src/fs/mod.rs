@@ -107,8 +107,8 @@ impl Fs {
         if self.store.has_frees_pending() {
             let _ = self.flush();
         }
-        self.store.refresh_space_if_tight();
-        self.store.space()
+        self.store.space().refresh_if_tight();
+        self.store.space().usable()
     }
 
     pub fn transfers(&self) -> u64 {

@@ -96,7 +96,7 @@ impl Change<'_> {
     fn check_vacant(&self, parent: Ino, name: &[u8]) -> Result<()> {
         match find(self.catalog, parent, name)? {
             Some(_) => Err(Errno::EXIST.into()),
-            None => self.store.check_root_file_room(0),
+            None => self.store.catalog_file().check_room(0),
         }
     }
 

@@ -6,15 +6,16 @@ use std::ops::Range;
 use super::change::Change;
 use super::{Ino, Inode};
 use crate::base::error::Result;
+use crate::base::ranges::split_at_multiples;
 use crate::catalog::{Catalog, PIECE_BYTES, PIECES_MAX};
-use crate::store::{Claim, split_at_chunks};
+use crate::store::Claim;
 
 /// A file moves to chunks when it is written beyond this.
 pub(super) const SMALL_BYTES_MAX: u64 = 256 << 10;
 
 pub(super) fn read_small(catalog: &Catalog, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<()> {
     bytes.fill(0);
-    for (index, start, part) in split_at_chunks(offset..offset + bytes.len() as u64, PIECE_BYTES) {
+    for (index, start, part) in split_at_multiples(offset..offset + bytes.len() as u64, PIECE_BYTES) {
         let piece = catalog.piece(ino, index)?;
         let found = piece.get(start as usize..).unwrap_or_default();
         let length = found.len().min(part.len());
@@ -25,11 +26,11 @@ pub(super) fn read_small(catalog: &Catalog, ino: Ino, offset: u64, bytes: &mut [
 
 impl Change<'_> {
     pub fn write_small(&self, inode: &mut Inode, offset: u64, bytes: &[u8]) -> Result<()> {
-        for (index, start, part) in split_at_chunks(offset..offset + bytes.len() as u64, PIECE_BYTES) {
+        for (index, start, part) in split_at_multiples(offset..offset + bytes.len() as u64, PIECE_BYTES) {
             let mut piece = if inode.allocated_bytes > 0 { self.catalog.piece(inode.ino, index)? } else { Vec::new() };
             let place = start as usize..start as usize + part.len();
             if let Some(growth) = place.end.checked_sub(piece.len()).filter(|growth| *growth > 0) {
-                self.store.check_root_file_room(growth as u64 + bytes.len() as u64)?;
+                self.store.catalog_file().check_room(growth as u64 + bytes.len() as u64)?;
                 piece.resize(place.end, 0);
                 inode.allocated_bytes += growth as u64;
             }
@@ -72,7 +73,7 @@ impl Change<'_> {
         for range in self.catalog.piece_ranges(inode.ino)? {
             let piece = self.catalog.piece(inode.ino, range.start / PIECE_BYTES)?;
             for (position, offset, part) in
-                split_at_chunks(range.start..range.start + piece.len() as u64, self.store.chunk_bytes())
+                split_at_multiples(range.start..range.start + piece.len() as u64, self.store.chunk_bytes())
             {
                 let chunk = self.chunk_for_writing(inode.ino, position)?;
                 self.edit(inode, &chunk, |store| store.write(&chunk, offset, &piece[part], Claim::IfRoom))?;

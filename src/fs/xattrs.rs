@@ -60,7 +60,7 @@ impl Fs {
                 (true, XattrCondition::Create) => return Err(Errno::EXIST.into()),
                 (false, XattrCondition::Replace) => return Err(Errno::NODATA.into()),
                 (false, _) if catalog.xattr_list_bytes(ino)? > room => return Err(Errno::NOSPC.into()),
-                _ => change.store.check_root_file_room(value.len() as u64)?,
+                _ => change.store.catalog_file().check_room(value.len() as u64)?,
             }
 
             let access = acl.as_ref().filter(|_| name == ACCESS);

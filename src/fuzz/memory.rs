@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::disk::ChunkId;
 use crate::disk::volume::{Access, Name, Site, Space, Volume};
+use crate::format::ChunkId;
 
 const DISK_BYTES: u64 = 8 << 20;
 

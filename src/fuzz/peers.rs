@@ -8,8 +8,9 @@ use super::specimen::Specimen;
 use crate::base::frame;
 use crate::base::ranges::Ranges;
 use crate::control::{self, Action, Answer, Command};
+use crate::format::Slot;
 use crate::helper::{Link, MESSAGE, Remotes};
-use crate::store::{self, Helpers, Method, Request, Slot};
+use crate::store::{self, Helpers, Method, Request};
 use crate::upkeep::{Conversion, JobKind, Upkeep};
 
 fn link() -> Link {
@@ -90,7 +91,7 @@ pub fn helper(pool: Specimen, input: &[u8]) {
     if part % 2 == 0 {
         let Some(request) = frame::decode::<Request>(rest) else { return };
         let fs = pool.open(false).expect("the pool is intact");
-        let disk = fs.store().disk(1).expect("the pool is intact");
+        let disk = fs.store().roster().disk(1).expect("the pool is intact");
         if let Some(sent) = store::answer(&disk, &request).ok().and_then(|reply| reply.sent) {
             assert_eq!(Some(sent.len()), request.reply_bytes());
         }

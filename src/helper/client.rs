@@ -17,7 +17,8 @@ use super::{Header, Hello, MESSAGE, Verdict, garbage, receive};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Context, Error, Result};
 use crate::base::text::show;
-use crate::store::{Answer, Helpers, Reply, Request, Slot, Store};
+use crate::format::Slot;
+use crate::store::{Answer, Helpers, Reply, Request, Store};
 
 /// Which disk a helper stands beside.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -109,7 +110,7 @@ impl Remotes {
                     show(&directory)
                 )));
             };
-            let Some(disk) = store.disk(slot) else {
+            let Some(disk) = store.roster().disk(slot) else {
                 remotes.unused.push(format!("{name} is not used, as that disk is missing"));
                 continue;
             };

@@ -7,8 +7,8 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::file::{File, PAGE_BYTES, Tear};
-use crate::disk::ChunkId;
 use crate::disk::volume::Name;
+use crate::format::ChunkId;
 
 /// What has been done to a drive since the pool was last made whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -106,7 +106,7 @@ impl World {
             }
             log::info!("drive {index} has {} bytes free", drive.free_bytes());
         }
-        fs.store().refresh_space();
+        fs.store().space().refresh();
     }
 
     /// Damages every drive of a whole pool, but no row on more than R.

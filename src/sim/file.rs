@@ -62,7 +62,7 @@ pub fn pages_of(bytes: &Range<u64>) -> Range<u64> {
 
 /// Cuts a transfer at page borders: (page, bytes of the page, bytes of the transfer).
 fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
-    crate::store::split_at_chunks(offset..offset + length as u64, PAGE_BYTES)
+    crate::base::ranges::split_at_multiples(offset..offset + length as u64, PAGE_BYTES)
         .map(|(number, start, part)| (number, start as usize..start as usize + part.len(), part))
 }
 

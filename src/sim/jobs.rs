@@ -49,7 +49,7 @@ impl Simulation {
     pub fn readmit(&self) {
         self.world.lock().plug_in();
         let upkeep = self.upkeep();
-        upkeep.store().probe_disks();
+        upkeep.store().roster().probe_disks();
         upkeep.readmit_all();
     }
 
@@ -60,7 +60,7 @@ impl Simulation {
         };
         let method = if is_plain { Method::Conventional } else { Method::LowBandwidth };
         let report = self.run_job(JobKind::Repair, false, |upkeep, job| {
-            for (_, member) in upkeep.store().missing_members(&upkeep.store().config()) {
+            for (_, member) in upkeep.store().roster().missing_members(&upkeep.store().config()) {
                 upkeep.replace(site(&machine, drive_at(member.path())))?;
             }
             upkeep.repair(job, method, &NoHelpers)
@@ -91,7 +91,7 @@ impl Simulation {
                 is_damaged = true;
             }
         }
-        fs.store().refresh_space();
+        fs.store().space().refresh();
         self.readmit();
         self.repair()?;
         if is_damaged {

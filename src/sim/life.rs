@@ -110,7 +110,7 @@ impl World {
         let staying = |(slot, _): &(_, usize)| fs.store().config().member_mut(*slot).is_some_and(|own| !own.draining);
         self.witnesses = self.members().into_iter().filter(staying).map(|(_, drive)| drive).collect();
         if std::mem::take(&mut self.had_blackout) {
-            let is_behind = |slot| fs.store().disk(slot).is_some_and(|disk| disk.behind_since().is_some());
+            let is_behind = |slot| fs.store().roster().disk(slot).is_some_and(|disk| disk.behind_since().is_some());
             for (_, drive) in self.members().into_iter().filter(|(slot, _)| is_behind(*slot)) {
                 self.machine.lock().drives[drive].health = Health::Stale;
             }

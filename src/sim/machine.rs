@@ -17,7 +17,8 @@ use parking_lot::Mutex;
 
 use super::drive::Drive;
 use crate::disk::volume::{Access, Name, Site, Space, Volume};
-use crate::disk::{ChunkId, waits_so_far};
+use crate::disk::waits_so_far;
+use crate::format::ChunkId;
 
 #[derive(Clone)]
 enum Crash {

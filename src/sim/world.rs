@@ -10,9 +10,9 @@ use super::machine::{Shared, drive_at};
 use super::model::{Model, Seen};
 use crate::base::error::{Errno, Result};
 use crate::code::BLOCK_BYTES;
-use crate::disk::{ChunkId, Shard};
+use crate::disk::Shard;
+use crate::format::{ChunkId, Layout, Slot};
 use crate::fs::Fs;
-use crate::store::{Layout, Slot};
 
 /// With less than this free on a drive, `ENOSPC` is a fair answer.
 const AMPLE_BYTES: u64 = 1 << 20;
@@ -111,7 +111,7 @@ impl World {
     /// Neither a crash nor a lack of space may cost the pool a disk.
     pub fn check_sound_disks(&self) {
         for (slot, drive) in self.sound_members() {
-            let disk = self.fs().store().last_disk(slot);
+            let disk = self.fs().store().roster().last_disk(slot);
             let disk = disk.unwrap_or_else(|| panic!("sound drive {drive} was left out"));
             assert_eq!(disk.failure(), None, "sound drive {drive} was given up");
             assert_eq!(disk.behind_since(), None, "sound drive {drive} counts as out of date");

@@ -1,221 +1,232 @@
 //! Erasure-coded, checksummed chunks that change in atomic transaction groups.
 //!
 //! The store knows nothing of files. It hands out chunks and asks its user to keep
-//! their records, all but those of the root file. `docs/architecture.md` has the
-//! commit protocol and the recovery table.
+//! their records, all but those of the catalog's own file. `Store` is the front for
+//! five parts. Each owns its state and its locks, and uses only those before it:
+//!
+//! | part | owns |
+//! |---|---|
+//! | `roster` | which disks belong and which are here; the configuration |
+//! | `space` | promises of space; where a chunk goes |
+//! | `chunk` | one chunk's layout; reading, decoding and changing its rows |
+//! | `commit` | the open group, commits, checkpoints and recovery |
+//! | `rebuild` | new shards for a chunk; verifying; recoding |
 //!
 //! Locks are taken in this order: the turn, the user's own lock, a chunk's `stored`,
-//! `open`, a chunk's `pending`, and then any of the rest, one at a time.
+//! the open group, a chunk's `pending`, and then those of `space` and `roster`.
 
-mod assemble;
+mod catalog_file;
 mod chunk;
 mod commit;
-mod complete;
-mod copy;
-mod create;
-mod group;
-mod history;
-mod layout;
-mod members;
-mod open;
-mod read;
+mod new_pool;
 mod rebuild;
-mod recover;
-mod request;
-mod root;
-mod root_file;
+mod roster;
 mod space;
-mod stream;
-mod update;
-mod verify;
-mod write;
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock, Weak};
+use std::ops::Range;
+use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLockWriteGuard;
 
-pub use self::assemble::Stray;
+pub use self::catalog_file::CatalogFile;
 pub use self::chunk::Chunk;
-pub use self::commit::Turn;
-pub use self::copy::Recoding;
-pub use self::create::{Blueprint, create};
-pub use self::group::Closed;
-pub use self::layout::{Layout, Slot};
-pub use self::members::Candidate;
-pub use self::open::Strictness;
-pub use self::rebuild::{Method, Order, Rebuild};
-pub use self::request::{Answer, Helpers, Pace, Reply, Request, Tally, answer};
-pub use self::root::{Config, DISKS_MAX, Member};
-pub use self::root_file::split_at_chunks;
-pub use self::space::{Claim, DiskSpace, usable_bytes};
-use crate::base::error::{Errno, Error, Result};
+use self::chunk::Chunks;
+use self::commit::Groups;
+pub use self::commit::{Closed, Pressure, Strictness, Turn};
+pub use self::new_pool::{Blueprint, create};
+pub use self::rebuild::{
+    Answer, Helpers, Method, Order, Pace, Rebuild, Rebuilder, Recoding, Reply, Request, Tally, answer,
+};
+pub use self::roster::{Candidate, Roster};
+pub use self::space::{Claim, DiskSpace, Space, usable_bytes};
+use crate::base::error::{Error, Result};
 use crate::base::id::Id;
 use crate::code::Spec;
+use crate::disk::Settings;
 use crate::disk::volume::Site;
-use crate::disk::{ChunkId, Disk, Settings};
-
-/// A group that has streamed this much is committed, which bounds what recovery may have to check.
-const STREAMED_BYTES_MAX: u64 = 1 << 30;
-
-/// The chunks that are in memory.
-#[derive(Default)]
-struct Live {
-    chunks: HashMap<ChunkId, Weak<Chunk>>,
-    length_after_prune: usize,
-}
-
-impl Live {
-    fn get(&self, id: ChunkId) -> Option<Arc<Chunk>> {
-        self.chunks.get(&id)?.upgrade()
-    }
-
-    fn insert(&mut self, chunk: Arc<Chunk>) -> Arc<Chunk> {
-        if self.chunks.len() > 2 * self.length_after_prune + 1024 {
-            self.prune();
-        }
-        self.chunks.insert(chunk.id, Arc::downgrade(&chunk));
-        chunk
-    }
-
-    fn prune(&mut self) {
-        self.chunks.retain(|_, chunk| chunk.strong_count() > 0);
-        self.length_after_prune = self.chunks.len();
-    }
-}
-
-/// How urgently the open group wants committing.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pressure {
-    Low,
-    /// A commit should start.
-    High,
-    /// Nothing more should be written until one has.
-    Full,
-}
+use crate::format::{ChunkId, Config, Layout, epoch_of};
 
 pub struct Store {
-    pool: Id,
-    settings: Settings,
-    chunk_bytes: u64,
-    /// The most that a group may cost in writes that are still to be made.
-    group_bytes_max: u64,
-    /// Every place that was named as a disk's.
-    sites: Mutex<Vec<Arc<dyn Site>>>,
-    /// The named places that are not in use, and why.
-    strays: Mutex<Vec<Stray>>,
-    /// By slot. A disk that failed stays until it is replaced.
-    disks: RwLock<Vec<Option<Arc<Disk>>>>,
-    /// The failed disks that have been counted as such.
-    failures_counted: AtomicU64,
-    committed: Mutex<commit::Committed>,
-    open: Mutex<group::OpenGroup>,
-    open_cost_bytes: AtomicU64,
-    streamed_bytes: AtomicU64,
-    /// Something was deleted whose space the disks have not got back yet.
-    frees_pending: AtomicBool,
-    /// Held exclusively to keep rows from being streamed.
-    streaming: RwLock<()>,
-    behind: Mutex<stream::Behind>,
-    live: Mutex<Live>,
-    ledger: Mutex<space::Ledger>,
-    refreshing: Mutex<()>,
-    /// Why nothing more can be committed.
-    stopped: OnceLock<Error>,
+    roster: Arc<Roster>,
+    space: Arc<Space>,
+    chunks: Arc<Chunks>,
+    groups: Groups,
 }
 
 impl Store {
+    /// Opens a pool, and recovers it if need be. Fails with `EBUSY` if another process has it open.
+    pub fn open(sites: Vec<Arc<dyn Site>>, settings: Settings, strictness: Strictness) -> Result<Self> {
+        let groups = commit::recover(&sites, settings, strictness)?;
+        let (roster, space, chunks) = groups.parts();
+        Ok(Self { roster, space, chunks, groups })
+    }
+
+    /// Marks the pool as closed in good order. The caller has committed everything, and changes nothing more.
+    pub fn close(&self) -> Result<()> {
+        let result = if self.is_writable() { self.turn().final_checkpoint() } else { Ok(()) };
+        self.roster.refuse_writes(Error::failed("the pool is being closed"));
+        self.roster.release_disks();
+        result
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    pub fn space(&self) -> &Space {
+        &self.space
+    }
+
+    pub fn rebuilder(&self) -> Rebuilder<'_> {
+        Rebuilder::new(&self.roster, &self.space, &self.chunks, &self.groups)
+    }
+
+    pub fn catalog_file(&self) -> CatalogFile<'_> {
+        CatalogFile(self)
+    }
+
+    /// Waits for the right to commit.
+    pub fn turn(&self) -> Turn<'_> {
+        self.groups.turn()
+    }
+}
+
+/// The pool as a whole.
+impl Store {
     pub fn pool(&self) -> Id {
-        self.pool
-    }
-
-    pub fn chunk_bytes(&self) -> u64 {
-        self.chunk_bytes
-    }
-
-    pub fn group_bytes_max(&self) -> u64 {
-        self.group_bytes_max
-    }
-
-    /// Differs each time the pool is opened for writing.
-    pub fn epoch(&self) -> u64 {
-        history::epoch_of(self.next_chunk())
-    }
-
-    /// Every chunk so far has a smaller id.
-    pub fn next_chunk(&self) -> ChunkId {
-        self.open.lock().counters.next_chunk
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.settings.writable
+        self.roster.pool()
     }
 
     pub fn config(&self) -> Config {
-        self.open.lock().config.clone()
+        self.roster.config()
     }
 
     /// Changes the configuration, as part of the open group.
     pub fn configure(&self, change: impl FnOnce(&mut Config)) {
-        let open = &mut *self.open.lock();
-        let before = open.config.clone();
-        change(&mut open.config);
-        open.config_changed |= self.settings.writable && open.config != before;
+        self.roster.configure(change);
+    }
+
+    pub fn chunk_bytes(&self) -> u64 {
+        self.chunks.chunk_bytes()
+    }
+
+    /// Differs each time the pool is opened for writing.
+    pub fn epoch(&self) -> u64 {
+        epoch_of(self.next_chunk())
+    }
+
+    /// Every chunk so far has a smaller id.
+    pub fn next_chunk(&self) -> ChunkId {
+        self.groups.next_chunk()
     }
 
     /// How many chunks each code has.
     pub fn census(&self) -> Vec<(Spec, u64)> {
-        self.open.lock().counters.census.clone().into_iter().collect()
+        self.groups.census()
     }
 
     /// How many disks the weakest chunk can do without, when all are there.
     pub fn tolerance(&self) -> usize {
-        let open = self.open.lock();
-        root::tolerance(&open.config, &open.counters)
+        self.groups.tolerance()
     }
 
-    pub fn pressure(&self) -> Pressure {
-        match self.open_cost_bytes.load(Relaxed) {
-            cost if cost >= self.group_bytes_max => Pressure::Full,
-            cost if cost >= self.group_bytes_max / 2 => Pressure::High,
-            _ if self.streamed_bytes.load(Relaxed) >= STREAMED_BYTES_MAX => Pressure::High,
-            _ => Pressure::Low,
-        }
+    /// Fails if more disks are missing than the weakest chunk can do without.
+    pub fn check_available(&self) -> Result<()> {
+        self.roster.check_missing(&self.config(), self.tolerance())
     }
 
-    pub fn has_frees_pending(&self) -> bool {
-        self.frees_pending.load(Relaxed)
+    /// Whether the pool was opened for writing.
+    pub fn is_writable(&self) -> bool {
+        self.roster.settings().writable
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        match self.stopped.get() {
-            Some(cause) => Err(cause.clone()),
-            None if self.settings.writable => Ok(()),
-            None => Err(Errno::ROFS.into()),
-        }
+        self.roster.check_writable()
     }
 
     /// Why the pool takes no more writes, if it has stopped.
     pub fn stopped(&self) -> Option<&Error> {
-        self.stopped.get()
+        self.roster.stopped()
     }
 
     /// Ends all writing, because what is in memory can no longer reach the disks whole.
     pub fn stop(&self, cause: Error) -> Error {
-        let stop = || {
-            let error = Error::unavailable(format!(
-                "the pool has stopped writing: {cause}. Bring the disks back and mount it again"
-            ));
-            log::error!("{error}");
-            error
-        };
-        self.stopped.get_or_init(stop).clone()
+        self.roster.stop(cause)
+    }
+}
+
+/// Chunks, and the open group that their changes go into.
+impl Store {
+    /// The live chunk with this record. If it is in memory already, that is newer than any record.
+    pub fn chunk(&self, layout: Layout) -> Result<Arc<Chunk>> {
+        self.chunks.load(layout)
+    }
+
+    /// A chunk that is all hole, in the pool's present code.
+    pub fn create_chunk(&self, claim: Claim) -> Result<Arc<Chunk>> {
+        self.groups.create_chunk(claim)
+    }
+
+    pub fn delete_chunk(&self, chunk: &Arc<Chunk>) {
+        self.groups.delete_chunk(chunk);
+    }
+
+    /// Fills `bytes` from `offset` of the chunk. `ESTALE` means that the chunk was
+    /// deleted meanwhile, and that the caller should look again for what replaced it.
+    pub fn read(&self, chunk: &Chunk, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.chunks.view(chunk).read(offset, bytes)
+    }
+
+    /// Writes all of `bytes` or, with an error, none.
+    pub fn write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<()> {
+        self.groups.apply(self.chunks.prepare_write(chunk, offset, bytes, claim)?);
+        Ok(())
+    }
+
+    /// Makes `range` read as zeros and gives back its whole rows; or, with an error, changes nothing.
+    pub fn clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<()> {
+        self.groups.apply(self.chunks.prepare_clear(chunk, range)?);
+        Ok(())
+    }
+
+    /// Takes the space for `range` now, so that writing it later needs none.
+    pub fn allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<()> {
+        self.groups.apply(self.chunks.prepare_allocate(chunk, range)?);
+        Ok(())
+    }
+
+    /// Sends off the whole new rows of the chunk's latest run of writes, if there are
+    /// enough. It may wait for the disks, so the caller should hold no lock.
+    pub fn stream(&self, chunk: &Chunk) {
+        self.groups.stream(chunk);
+    }
+
+    /// Keeps rows from being streamed, as a disk that joins needs it.
+    pub fn pause_streaming(&self) -> RwLockWriteGuard<'_, ()> {
+        self.chunks.pause_streaming()
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        self.groups.is_dirty()
+    }
+
+    pub fn pressure(&self) -> Pressure {
+        self.groups.pressure()
+    }
+
+    /// The most that a group may cost in writes that are still to be made.
+    pub fn group_bytes_max(&self) -> u64 {
+        self.chunks.group_bytes_max()
+    }
+
+    /// Whether something was deleted whose space the disks have not got back yet.
+    pub fn has_frees_pending(&self) -> bool {
+        self.groups.has_frees_pending()
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.release_disks();
+        self.roster.release_disks();
     }
 }

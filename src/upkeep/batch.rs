@@ -4,9 +4,10 @@
 use super::notes::Losses;
 use super::{Job, Upkeep};
 use crate::base::error::{Kind, Result};
-use crate::disk::{ChunkId, Disk, Lane};
+use crate::disk::{Disk, Lane};
+use crate::format::{ChunkId, Slot};
 use crate::fs::{Ino, Listed};
-use crate::store::{Helpers, Method, Order, Rebuild, Slot, Tally};
+use crate::store::{Helpers, Method, Order, Rebuild, Tally};
 
 const BATCH_CHUNKS_MAX: usize = 64;
 /// An interruption loses at most about this much work.
@@ -45,7 +46,7 @@ impl<'a> Work<'a> {
 
     fn give_up(&mut self, listed: &Listed) {
         let lacks_disks =
-            listed.chunk.layout().places.iter().any(|place| self.upkeep.store().disk(place.slot).is_none());
+            listed.chunk.layout().places.iter().any(|place| self.upkeep.store().roster().disk(place.slot).is_none());
         self.waits_for_disks |= lacks_disks;
         match listed.ino {
             Some(ino) if lacks_disks => {
@@ -59,7 +60,7 @@ impl<'a> Work<'a> {
     pub fn order(&mut self, listed: Listed, targets: Vec<(usize, Slot)>) -> Result<bool> {
         let store = self.upkeep.store();
         let bytes = listed.chunk.shard_bytes() * targets.len() as u64;
-        match store.begin_rebuild(Order { chunk: listed.chunk.clone(), targets }) {
+        match store.rebuilder().begin(Order { chunk: listed.chunk.clone(), targets }) {
             Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => self.give_up(&listed),
             Err(error) => return Err(error),
             Ok(rebuild) => {
@@ -85,8 +86,8 @@ impl<'a> Work<'a> {
         let owners = std::mem::take(&mut self.owners);
         self.batch_bytes = 0;
 
-        store.fill(&mut rebuilds, self.method, self.helpers, self.job, &mut self.tally)?;
-        store.turn().finish(&mut rebuilds, &mut self.tally)?;
+        store.rebuilder().fill(&mut rebuilds, self.method, self.helpers, self.job, &mut self.tally)?;
+        store.rebuilder().finish(&mut store.turn(), &mut rebuilds, &mut self.tally)?;
 
         for (rebuild, ino) in rebuilds.iter().zip(owners) {
             if rebuild.is_abandoned {
@@ -102,7 +103,7 @@ impl<'a> Work<'a> {
 impl Upkeep {
     /// Removes the shards on one disk that belong to no chunk, or to a chunk that no longer lists that disk.
     pub(super) fn sweep(&self, slot: Slot) -> Result<()> {
-        let Some(disk) = self.store().disk(slot) else { return Ok(()) };
+        let Some(disk) = self.store().roster().disk(slot) else { return Ok(()) };
         let end = self.store().next_chunk();
         let is_unlisted = |id: &ChunkId| match self.fs.chunk_by_id(*id) {
             Ok(Some(listed)) => listed.chunk.layout().places.iter().all(|place| place.slot != slot),
@@ -136,7 +137,7 @@ impl Upkeep {
     /// Sweeps every disk if work that moves shards was cut short. A disk that is away is swept when it catches up.
     pub(super) fn sweep_if_due(&self) -> Result<()> {
         if self.store().config().sweep_due {
-            for (slot, _) in self.store().online_disks() {
+            for (slot, _) in self.store().roster().online_disks() {
                 self.sweep(slot)?;
             }
             self.store().configure(|config| config.sweep_due = false);

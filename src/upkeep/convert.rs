@@ -7,8 +7,9 @@ use super::{Job, NoHelpers, ReshapeReport, Upkeep};
 use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::size;
 use crate::code::{Family, Spec};
+use crate::format::Slot;
 use crate::fs::Listed;
-use crate::store::{Method, Pace, Slot, usable_bytes};
+use crate::store::{Method, Pace, usable_bytes};
 
 /// What to change about the code; the rest stays.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -71,7 +72,7 @@ impl Work<'_> {
                 Err(error) => return Err(error),
             }
 
-            if store.space().free_bytes < 4 * store.chunk_bytes() || converted % 64 == 0 {
+            if store.space().usable().free_bytes < 4 * store.chunk_bytes() || converted % 64 == 0 {
                 upkeep.fs.flush()?;
             }
         }
@@ -87,7 +88,7 @@ impl Upkeep {
     }
 
     pub(super) fn check_healthy(&self) -> Result<()> {
-        let missing = self.store().missing_members(&self.store().config());
+        let missing = self.store().roster().missing_members(&self.store().config());
         if !missing.is_empty() {
             return Err(Error::failed(
                 "a disk is missing, and converting now would leave files less protected. Repair the pool first",
@@ -111,7 +112,7 @@ impl Upkeep {
         self.sweep_if_due()?;
         self.fs.flush()?;
         let mut rooms: Vec<u64> =
-            slots.iter().map(|slot| store.disk_space(*slot).map_or(0, |space| space.free_bytes)).collect();
+            slots.iter().map(|slot| store.space().of_disk(*slot).map_or(0, |space| space.free_bytes)).collect();
         let mut stored_bytes = 0;
         let mut largest_bytes = 0;
         for listed in self.fs.chunks(0) {

@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Upkeep;
 use crate::base::error::{Error, Result};
+use crate::format::Slot;
 use crate::fs::Fs;
-use crate::store::{Answer, Helpers, Pace, Request, Slot};
+use crate::store::{Answer, Helpers, Pace, Request};
 
 /// While programs use the pool, a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;

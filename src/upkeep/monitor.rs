@@ -12,7 +12,8 @@ use crate::base::error::Result;
 use crate::base::text::show;
 use crate::disk::Disk;
 use crate::disk::volume::Site;
-use crate::store::{Method, Slot};
+use crate::format::Slot;
+use crate::store::Method;
 
 const TICK: Duration = Duration::from_millis(500);
 /// The wait before a directory that held a disk is tried again. It doubles up to the maximum.
@@ -116,11 +117,11 @@ impl Upkeep {
         let store = self.store();
         let mut reported = Reported::default();
         self.every_tick(|| {
-            store.probe_disks();
-            store.refresh_space();
+            store.roster().probe_disks();
+            store.space().refresh();
 
             let before = store.config();
-            store.count_errors();
+            store.roster().count_errors();
             if store.config() != before {
                 self.fs.note_change();
             }
@@ -133,11 +134,11 @@ impl Upkeep {
 
     fn try_site(&self, site: Arc<dyn Site>, attempt: &mut Attempt) -> Result<()> {
         let _door = self.door.lock();
-        if self.store().online_disks().iter().any(|(_, disk)| disk.path() == site.path()) {
+        if self.store().roster().online_disks().iter().any(|(_, disk)| disk.path() == site.path()) {
             return Ok(());
         }
 
-        let candidate = self.store().examine(site)?;
+        let candidate = self.store().roster().examine(site)?;
         // An empty directory is cheap to look at. A disk that is refused or keeps failing is not.
         if candidate.holds_a_disk() {
             attempt.back_off();
@@ -158,10 +159,10 @@ impl Upkeep {
         let store = self.store();
         let mut attempts: BTreeMap<PathBuf, Attempt> = BTreeMap::new();
         self.every_tick(|| {
-            if store.missing_members(&store.config()).is_empty() || store.stopped().is_some() {
+            if store.roster().missing_members(&store.config()).is_empty() || store.stopped().is_some() {
                 return;
             }
-            for site in store.sites() {
+            for site in store.roster().sites() {
                 let attempt = attempts.entry(site.path().into()).or_insert_with(Attempt::new);
                 if !attempt.is_due() {
                     continue;
@@ -176,6 +177,7 @@ impl Upkeep {
     /// Changes whenever there may be new work, or new hope for work that failed.
     fn situation(&self) -> Vec<(Slot, usize, u64)> {
         self.store()
+            .roster()
             .online_disks()
             .iter()
             .map(|(slot, disk)| (*slot, Arc::as_ptr(disk).addr(), disk.lag_reports()))
@@ -226,7 +228,7 @@ impl Upkeep {
         self.every_tick(|| {
             self.forget_deleted_losses();
 
-            let is_degraded = !store.missing_members(&store.config()).is_empty();
+            let is_degraded = !store.roster().missing_members(&store.config()).is_empty();
             missing_since = is_degraded.then(|| missing_since.unwrap_or_else(Instant::now));
             let due_spare = spare.take_if(|spare| missing_since.is_some_and(|since| since.elapsed() >= spare.wait));
             if let Some(spare) = due_spare {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Upkeep;
 use crate::base::error::{Errno, Result};
 use crate::base::text::show;
-use crate::disk::ChunkId;
+use crate::format::ChunkId;
 use crate::fs::{Fs, Ino, Inode, Time, Visit};
 use crate::store::{Pace, Store};
 

@@ -12,8 +12,9 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{show, size};
 use crate::disk::Disk;
 use crate::disk::volume::Site;
+use crate::format::{Member, Slot};
 use crate::fs::Listed;
-use crate::store::{Candidate, Helpers, Member, Method, Pace, Slot, Tally};
+use crate::store::{Candidate, Helpers, Method, Pace, Tally};
 
 /// Passes over the chunks, in case disks keep falling behind meanwhile.
 const PASSES_MAX: usize = 3;
@@ -89,10 +90,11 @@ impl Work<'_> {
             upkeep.sweep(*slot)?;
         }
 
-        let suspect_bytes = |listed: Listed| listed.chunk.shard_bytes() * store.suspect_count(&listed.chunk);
+        let suspect_bytes =
+            |listed: Listed| listed.chunk.shard_bytes() * store.rebuilder().suspect_count(&listed.chunk);
         self.job.expect(upkeep.fs.chunks(0).map(suspect_bytes).sum());
         for listed in upkeep.fs.chunks(0) {
-            let targets = store.stale_nodes(&listed.chunk);
+            let targets = store.rebuilder().stale_nodes(&listed.chunk);
             if !targets.is_empty() {
                 self.order(listed, targets)?;
             }
@@ -129,7 +131,7 @@ impl Work<'_> {
 
 impl Upkeep {
     pub(super) fn disks_behind(&self) -> Vec<(Slot, Arc<Disk>)> {
-        self.store().online_disks().into_iter().filter(|(_, disk)| disk.behind_since().is_some()).collect()
+        self.store().roster().online_disks().into_iter().filter(|(_, disk)| disk.behind_since().is_some()).collect()
     }
 
     /// The space that the shards of one slot take.
@@ -142,12 +144,12 @@ impl Upkeep {
     pub fn readmit_all(&self) {
         let _door = self.door.lock();
         let store = self.store();
-        for site in store.sites() {
-            let is_in_use = store.online_disks().iter().any(|(_, disk)| disk.path() == site.path());
+        for site in store.roster().sites() {
+            let is_in_use = store.roster().online_disks().iter().any(|(_, disk)| disk.path() == site.path());
             if is_in_use {
                 continue;
             }
-            let result = store.examine(site).and_then(|candidate| self.readmit_candidate(candidate));
+            let result = store.roster().examine(site).and_then(|candidate| self.readmit_candidate(candidate));
             if let Err(error) = result {
                 log::warn!("{error}");
             }
@@ -156,7 +158,7 @@ impl Upkeep {
 
     /// Gives the candidate back if it is not a missing member.
     pub(super) fn readmit_candidate(&self, candidate: Candidate) -> Result<Option<Candidate>> {
-        let Some(slot) = self.store().slot_of_returned(&candidate) else { return Ok(Some(candidate)) };
+        let Some(slot) = self.store().roster().slot_of_returned(&candidate) else { return Ok(Some(candidate)) };
         let path = show(candidate.path());
         self.admit(|turn| turn.readmit(candidate, slot))?;
         log::info!("disk {path} is back");
@@ -168,11 +170,11 @@ impl Upkeep {
     pub fn replace(&self, site: Arc<dyn Site>) -> Result<()> {
         let _door = self.door.lock();
         let store = self.store();
-        let candidate = store.examine(site)?;
+        let candidate = store.roster().examine(site)?;
         let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
-        store.check_blank(&candidate)?;
+        store.roster().check_blank(&candidate)?;
 
-        let missing = store.missing_members(&store.config());
+        let missing = store.roster().missing_members(&store.config());
         let path = show(candidate.path());
         let was_there = missing.iter().find(|(_, member)| member.path() == candidate.path());
         let Some((slot, _)) = was_there.or(missing.first()) else {

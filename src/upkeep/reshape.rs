@@ -15,8 +15,9 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{counted, show, size};
 use crate::disk::volume::Site;
 use crate::disk::{Disk, Lane};
+use crate::format::Slot;
 use crate::fs::Listed;
-use crate::store::{Method, Pace, Slot};
+use crate::store::{Method, Pace};
 
 const HEADROOM_SHARDS: u64 = 4;
 
@@ -45,7 +46,7 @@ impl Rooms {
         let config = store.config();
         let active = config.members().filter(|(slot, member)| !member.draining && Some(*slot) != without);
         let free: BTreeMap<Slot, u64> =
-            active.filter_map(|(slot, _)| Some((slot, store.disk_space(slot)?.free_bytes))).collect();
+            active.filter_map(|(slot, _)| Some((slot, store.space().of_disk(slot)?.free_bytes))).collect();
 
         let mean_bytes = free.values().sum::<u64>() / free.len().max(1) as u64;
         let headroom_bytes = (HEADROOM_SHARDS * config.chunk_bytes / u64::from(config.spec.data)).min(mean_bytes / 2);
@@ -205,7 +206,7 @@ impl Work<'_> {
         let unrecoverable = upkeep.note_lost(lost, &self.losses);
         upkeep.fs.flush()?;
 
-        let space = upkeep.store().space();
+        let space = upkeep.store().space().usable();
         Ok(ReshapeReport {
             bytes_moved: self.tally.bytes_rebuilt,
             chunks_converted,
@@ -221,9 +222,9 @@ impl Upkeep {
     /// Takes in a further disk. `balance` then makes its space usable.
     pub fn add(&self, site: Arc<dyn Site>) -> Result<()> {
         let _door = self.door.lock();
-        let candidate = self.store().examine(site)?;
+        let candidate = self.store().roster().examine(site)?;
         let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
-        self.store().check_blank(&candidate)?;
+        self.store().roster().check_blank(&candidate)?;
 
         self.admit(|turn| {
             turn.enlist(candidate, None)?;

@@ -11,7 +11,7 @@ use super::{Event, Job, Upkeep};
 use crate::base::error::Result;
 use crate::base::text::size;
 use crate::code::BLOCK_BYTES;
-use crate::disk::ChunkId;
+use crate::format::ChunkId;
 use crate::fs::{Ino, Listed};
 use crate::store::{Helpers, Method};
 
@@ -53,7 +53,7 @@ impl Work<'_> {
 
         let mut saved = Instant::now();
         for listed in upkeep.fs.chunks(*cursor) {
-            let is_whole = store.verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
+            let is_whole = store.rebuilder().verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
             if !is_whole {
                 self.losses.add(listed.ino);
             }
@@ -83,7 +83,7 @@ impl Work<'_> {
 impl Upkeep {
     pub fn scrub(&self, job: &Job, helpers: &dyn Helpers) -> Result<ScrubReport> {
         let mut work = Work::new(self, job, helpers, Method::default());
-        self.store().probe_disks();
+        self.store().roster().probe_disks();
         self.fs.flush()?;
         self.store().turn().mend_labels();
 
@@ -102,7 +102,7 @@ impl Upkeep {
 
         let tally = &work.tally;
         let helpers = self.traffic(tally);
-        let mended_files = self.store().take_mended_files();
+        let mended_files = self.store().roster().take_mended_files();
         let report = ScrubReport {
             resumed,
             bytes_verified: tally.bytes_verified,
@@ -124,7 +124,7 @@ impl Upkeep {
             ..Finished::now(job)
         };
         self.note(|notes| notes.last_scrub = Some(finished.clone()));
-        self.store().count_errors();
+        self.store().roster().count_errors();
         self.fs.flush()?;
 
         log::info!("scrub {}", report.line());

@@ -9,7 +9,8 @@ use super::{Progress, Upkeep};
 use crate::base::text::{shell_word, show};
 use crate::code::{Family, Spec};
 use crate::disk::FORMAT_VERSION;
-use crate::store::{Member, Slot, Store};
+use crate::format::{Member, Slot};
+use crate::store::Store;
 
 const UNNAMED: &str = "it is not among the directories named";
 
@@ -80,8 +81,8 @@ pub struct Status {
 }
 
 fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
-    let disk = store.last_disk(slot);
-    let space = store.disk_space(slot).unwrap_or_default();
+    let disk = store.roster().last_disk(slot);
+    let space = store.space().of_disk(slot).unwrap_or_default();
     let state = match &disk {
         Some(disk) if disk.is_online() && member.draining => DiskState::Draining,
         Some(disk) if disk.is_online() && disk.behind_since().is_some() => DiskState::Behind,
@@ -89,7 +90,8 @@ fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
         _ => DiskState::Missing,
     };
 
-    let stray = || store.strays().into_iter().find(|stray| stray.path == member.path()).map(|stray| stray.reason);
+    let stray =
+        || store.roster().strays().into_iter().find(|stray| stray.path == member.path()).map(|stray| stray.reason);
     let reason = || disk.and_then(|disk| disk.failure()).or_else(stray).unwrap_or_else(|| UNNAMED.to_owned());
     DiskStatus {
         slot,
@@ -105,7 +107,7 @@ fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
 }
 
 fn online_directories(store: &Store) -> String {
-    let words: Vec<String> = store.online_disks().iter().map(|(_, disk)| shell_word(disk.path())).collect();
+    let words: Vec<String> = store.roster().online_disks().iter().map(|(_, disk)| shell_word(disk.path())).collect();
     words.join(" ")
 }
 
@@ -130,7 +132,7 @@ fn next_command(store: &Store, status: &Status, mountpoint: Option<&Path>) -> Op
 
     let config = store.config();
     let notes = Notes::of(store);
-    let missing = store.missing_members(&config);
+    let missing = store.roster().missing_members(&config);
     let draining = config.members().find(|(_, member)| member.draining);
 
     let verb = if let Some((_, member)) = draining
@@ -164,12 +166,12 @@ impl Status {
     pub fn of(store: &Store, mountpoint: Option<&Path>, running: Option<Progress>, problem: Option<String>) -> Self {
         let config = store.config();
         let notes = Notes::of(store);
-        let space = store.space();
+        let space = store.space().usable();
         let disks: Vec<DiskStatus> = config.members().map(|(slot, member)| disk_status(store, slot, member)).collect();
 
         let store_error = store.stopped().cloned().or(store.check_available().err());
         let problem = store_error.map(|error| error.to_string()).or(problem);
-        let is_short = |slot: Slot| store.disk(slot).is_none_or(|disk| disk.behind_since().is_some());
+        let is_short = |slot: Slot| store.roster().disk(slot).is_none_or(|disk| disk.behind_since().is_some());
         let short = disks.iter().filter(|disk| is_short(disk.slot)).count();
         let state = if problem.is_some() {
             PoolState::Unavailable
@@ -181,8 +183,8 @@ impl Status {
             PoolState::Healthy
         };
 
-        let strays = store.strays().into_iter().filter(|stray| {
-            config.members().all(|(slot, member)| member.path() != stray.path || store.disk(slot).is_some())
+        let strays = store.roster().strays().into_iter().filter(|stray| {
+            config.members().all(|(slot, member)| member.path() != stray.path || store.roster().disk(slot).is_some())
         });
         let census = store.census();
         let chunks_to_convert = census.iter().filter(|(spec, _)| *spec != config.spec).map(|(_, count)| count).sum();

@@ -64,7 +64,7 @@ fn check_own_device(path: &Path, members: &[&Path]) -> Result<()> {
 impl Upkeep {
     /// The site for a new disk at `path`, which is canonical; `None` if a member is online there.
     pub fn check_target(&self, path: &Path, force: bool) -> Result<Option<Arc<dyn Site>>> {
-        let members = self.store().online_disks();
+        let members = self.store().roster().online_disks();
         if members.iter().any(|(_, disk)| disk.path() == path) {
             return Ok(None);
         }

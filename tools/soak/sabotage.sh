@@ -9,9 +9,9 @@ cd "$(dirname "$0")/../.."
 # Each is a file and the sed expression that breaks it.
 declare -A sabotage=(
     # New rows are not synced before the record that refers to them.
-    [sync]='src/store/commit.rs s/on_each(unsynced, Lane::Write, Disk::sync_shards);/drop(unsynced);/'
+    [sync]='src/store/commit/protocol.rs s/on_each(unsynced, Lane::Write, Disk::sync_shards);/drop(unsynced);/'
     # Overwritten rows go straight to their place.
-    [journal]='src/store/group.rs s/let fresh = written.minus(&pending.occupied);/let fresh = whole.union(\&written.minus(\&pending.occupied));/'
+    [journal]='src/store/chunk/closing.rs s/let fresh = written.minus(&pending.occupied);/let fresh = whole.union(\&written.minus(\&pending.occupied));/'
     # A shard is read whatever its stamp.
     [staleness]='src/disk/blocks.rs s/_ => return Ok(Fetched { blocks: None/(Some(_), _) => Vec::new(), &/'
 )

@@ -1,0 +1,195 @@
+//! Changing a chunk. All of it happens in memory, in two steps.
+//!
+//! Preparing an edit does whatever can fail: the space is promised, and the old contents
+//! of partly covered blocks are read. Applying it cannot fail, and after that it is certain
+//! to be committed. Callers make their changes one at a time, and not while a group is being closed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::state::Pending;
+use super::striping::{blocks_touched, blocks_within, bytes_of};
+use super::{Chunk, Chunks};
+use crate::base::error::{Error, Result};
+use crate::base::ranges::Ranges;
+use crate::code::BLOCK_BYTES;
+use crate::disk::Block;
+use crate::store::space::Claim;
+
+/// A change to one chunk that is ready to be applied. Dropping it changes nothing.
+#[must_use]
+pub struct Edit {
+    chunk: Arc<Chunk>,
+    /// New contents, by the chunk's block numbers.
+    blocks: Vec<(u32, Block)>,
+    /// Rows that become holes.
+    cleared: Ranges,
+    /// Rows that get space without contents.
+    held: Ranges,
+    /// The bytes of a write, which may go on from the one before.
+    written: Option<Range<u64>>,
+}
+
+impl Edit {
+    fn new(chunk: &Arc<Chunk>) -> Self {
+        Self {
+            chunk: chunk.clone(),
+            blocks: Vec::new(),
+            cleared: Ranges::default(),
+            held: Ranges::default(),
+            written: None,
+        }
+    }
+
+    pub(in crate::store) fn chunk(&self) -> &Arc<Chunk> {
+        &self.chunk
+    }
+
+    pub(in crate::store) fn is_empty(&self) -> bool {
+        self.blocks.is_empty() && self.cleared.is_empty() && self.held.is_empty()
+    }
+
+    pub(in crate::store) fn frees_space(&self) -> bool {
+        !self.cleared.is_empty()
+    }
+
+    /// Returns about how many bytes the disks will have to write for it.
+    pub(in crate::store) fn apply(self) -> u64 {
+        let pending = &mut *self.chunk.pending.lock();
+        let cost_bytes = put_blocks(&self.chunk, pending, self.blocks);
+        if !self.cleared.is_empty() {
+            clear_rows(pending, &self.cleared);
+        }
+        pending.layout.held.add(&self.held);
+        pending.open.allocated.add(&self.held);
+
+        if let Some(written) = self.written {
+            let goes_on = pending.run.end == written.start;
+            pending.run = if goes_on { pending.run.start..written.end } else { written };
+        }
+        cost_bytes
+    }
+}
+
+fn put_blocks(chunk: &Chunk, pending: &mut Pending, blocks: Vec<(u32, Block)>) -> u64 {
+    let numbers: Ranges = blocks.iter().map(|(number, _)| *number).collect();
+    let new_rows = pending.striping.rows_of(&numbers).minus(&pending.layout.rows);
+    pending.layout.rows.add(&new_rows);
+    pending.layout.held.subtract(&new_rows);
+    pending.open.voided.add(&new_rows);
+    pending.note_write(&numbers);
+
+    let without_past = pending.striping.blocks_among(&numbers, &pending.open.voided);
+    let mut overwrites = 0;
+    for (number, contents) in blocks {
+        let earlier = pending.open.blocks.insert(number, contents);
+        if earlier.is_none() && !without_past.contains(number) {
+            overwrites += 1;
+        }
+    }
+
+    let geometry = &chunk.geometry;
+    let parity_blocks = (geometry.nodes - geometry.data) * geometry.row_blocks.min(2) as usize;
+    let new_bytes = geometry.node_bytes(new_rows.count()) * geometry.nodes;
+    (new_bytes + overwrites * (1 + parity_blocks) * BLOCK_BYTES) as u64
+}
+
+fn clear_rows(pending: &mut Pending, rows: &Ranges) {
+    let blocks = pending.striping.blocks_of(rows);
+    pending.open.forget_blocks(&blocks);
+    pending.note_write(&blocks);
+    pending.run = 0..0;
+
+    pending.open.voided.add(rows);
+    pending.open.cleared.add(rows);
+    pending.open.allocated.subtract(rows);
+    pending.occupied.add(rows);
+    pending.layout.rows.subtract(rows);
+    pending.layout.held.subtract(rows);
+}
+
+impl Chunks {
+    fn check_changeable(&self, chunk: &Chunk) -> Result<()> {
+        self.roster.check_writable()?;
+        match self.view(chunk).can_change() {
+            true => Ok(()),
+            false => Err(Error::unavailable(format!("too few disks have chunk {:x} up to date", chunk.id))),
+        }
+    }
+
+    /// Promises the space of those rows of `bytes` that have none yet, and returns them.
+    fn promise_rows(&self, chunk: &Chunk, bytes: &Range<u64>, claim: Claim) -> Result<Ranges> {
+        let pending = chunk.pending.lock();
+        let rows = pending.striping.rows_of(&blocks_touched(bytes).into());
+        let new = rows.minus(&pending.layout.rows).minus(&pending.layout.held);
+        if !new.is_empty() {
+            self.space.promise(pending.layout.slots(), chunk.geometry.node_bytes(new.count()) as u64, claim)?;
+        }
+        Ok(new)
+    }
+
+    /// The new contents of the blocks that `bytes` touch when they are put at `offset`.
+    fn blocks_after_write(&self, chunk: &Chunk, offset: u64, bytes: &[u8]) -> Result<Vec<(u32, Block)>> {
+        let range = offset..offset + bytes.len() as u64;
+        let mut blocks = Vec::new();
+        for number in blocks_touched(&range) {
+            let whole = bytes_of(number..number + 1);
+            let covered = range.start.max(whole.start)..range.end.min(whole.end);
+            let new = &bytes[(covered.start - offset) as usize..(covered.end - offset) as usize];
+            if covered == whole {
+                blocks.push((number, Block::from(new)));
+                continue;
+            }
+
+            let mut merged = [0; BLOCK_BYTES];
+            self.view(chunk).read(whole.start, &mut merged)?;
+            merged[(covered.start - whole.start) as usize..][..new.len()].copy_from_slice(new);
+            blocks.push((number, Block::from(merged)));
+        }
+        Ok(blocks)
+    }
+
+    pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<Edit> {
+        let range = offset..offset + bytes.len() as u64;
+        assert!(!bytes.is_empty() && range.end <= chunk.geometry.capacity_bytes);
+        if claim != Claim::Always {
+            self.check_changeable(chunk)?;
+        }
+
+        let blocks = self.blocks_after_write(chunk, offset, bytes)?;
+        self.promise_rows(chunk, &range, claim)?;
+        Ok(Edit { blocks, written: Some(range), ..Edit::new(chunk) })
+    }
+
+    /// Makes `range` read as zeros, and gives back its whole rows.
+    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, mut range: Range<u64>) -> Result<Edit> {
+        self.check_changeable(chunk)?;
+        let geometry = &chunk.geometry;
+        if range.end >= geometry.capacity_bytes {
+            range.end = u64::from(geometry.rows_max) * geometry.row_data_bytes();
+        }
+
+        let pending = chunk.pending.lock();
+        let (striping, layout) = (&pending.striping, &pending.layout);
+        let whole_rows = striping.rows_within(&blocks_within(&range).into());
+        let cleared = whole_rows.intersection(&layout.rows).union(&whole_rows.intersection(&layout.held));
+        let edges = Ranges::from(blocks_touched(&range)).minus(&striping.blocks_of(&whole_rows));
+        let edges_with_data = striping.blocks_among(&edges, &layout.rows);
+        drop(pending);
+
+        let mut blocks = Vec::new();
+        for edge in edges_with_data.runs().map(bytes_of) {
+            let edge = edge.start.max(range.start)..edge.end.min(range.end);
+            let zeros = vec![0; (edge.end - edge.start) as usize];
+            blocks.extend(self.blocks_after_write(chunk, edge.start, &zeros)?);
+        }
+        Ok(Edit { blocks, cleared, ..Edit::new(chunk) })
+    }
+
+    /// Takes the space for `range` now, so that writing it later needs none.
+    pub fn prepare_allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
+        self.check_changeable(chunk)?;
+        let held = self.promise_rows(chunk, &range, Claim::IfRoom)?;
+        Ok(Edit { held, ..Edit::new(chunk) })
+    }
+}

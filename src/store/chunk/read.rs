@@ -1,0 +1,126 @@
+//! Reading a chunk's bytes: from memory where they have changed, else from the data
+//! nodes, else by decoding.
+
+use std::sync::Arc;
+
+use super::decode::good_block;
+use super::state::Changes;
+use super::striping::{Striping, blocks_touched};
+use super::{Effort, NodeSet, View};
+use crate::base::error::{Errno, Error, Result};
+use crate::base::ranges::Ranges;
+use crate::code::BLOCK_BYTES;
+use crate::disk::volume::Access;
+
+/// The caller's buffer, addressed by the chunk's block numbers.
+struct Target<'a> {
+    offset: u64,
+    bytes: &'a mut [u8],
+    striping: Arc<Striping>,
+}
+
+impl Target<'_> {
+    fn put(&mut self, block: u32, contents: &[u8]) {
+        let start = u64::from(block) * BLOCK_BYTES as u64;
+        let skipped = self.offset.saturating_sub(start) as usize;
+        let position = start.saturating_sub(self.offset) as usize;
+        let length = (BLOCK_BYTES - skipped).min(self.bytes.len() - position);
+        self.bytes[position..position + length].copy_from_slice(&contents[skipped..skipped + length]);
+    }
+
+    fn put_zeros(&mut self, blocks: &Ranges) {
+        for block in blocks.values() {
+            self.put(block, &[0; BLOCK_BYTES]);
+        }
+    }
+
+    /// Takes from one layer of changes what it has of the blocks `wanted`, and returns the rest.
+    fn take_from(&mut self, changes: &Changes, wanted: Ranges) -> Ranges {
+        if changes.blocks.is_empty() && changes.voided.is_empty() {
+            return wanted;
+        }
+        let changed = || wanted.runs().flat_map(|run| changes.blocks.range(run));
+        for (block, contents) in changed() {
+            self.put(*block, contents);
+        }
+
+        let rest = wanted.minus(&changed().map(|(block, _)| *block).collect());
+        let voided = self.striping.blocks_among(&rest, &changes.voided);
+        self.put_zeros(&voided);
+        rest.minus(&voided)
+    }
+}
+
+impl View<'_> {
+    /// Fills `bytes` from `offset` of the chunk. `ESTALE` means that the chunk was
+    /// deleted meanwhile, and that the caller should look again for what replaced it.
+    pub fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        if self.is_gone() {
+            return Err(Errno::STALE.into());
+        }
+        let mut wanted = Ranges::from(blocks_touched(&(offset..offset + bytes.len() as u64)));
+
+        let pending = self.chunk.pending.lock();
+        let mut target = Target { offset, bytes, striping: pending.striping.clone() };
+        wanted = target.take_from(&pending.open, wanted);
+        if let Some(closing) = &pending.closing {
+            wanted = target.take_from(closing, wanted);
+        }
+        drop(pending);
+
+        let on_disks = target.striping.blocks_among(&wanted, self.rows());
+        target.put_zeros(&wanted.minus(&on_disks));
+        if on_disks.is_empty() {
+            return Ok(());
+        }
+
+        let failed = self.read_plainly(on_disks, &mut target);
+        if failed.is_empty() { Ok(()) } else { self.read_by_decoding(&failed, &mut target) }
+    }
+
+    /// Reads blocks from the nodes that hold them, and returns those that must be decoded.
+    fn read_plainly(&self, wanted: Ranges, target: &mut Target) -> Ranges {
+        let mut indexes: Vec<Vec<u32>> = vec![Vec::new(); self.chunk.geometry.data];
+        let mut nodes = NodeSet::EMPTY;
+        for (node, index) in wanted.values().map(|block| target.striping.locate(block)) {
+            indexes[node].push(index);
+            nodes.insert(node);
+        }
+        let usable = self.online_nodes().minus(*self.chunk.stale_hint.lock());
+        if !nodes.minus(usable).is_empty() {
+            // Decoding reads the other nodes anyway.
+            return wanted;
+        }
+
+        let sets: Vec<Ranges> = indexes.iter().map(|indexes| indexes.iter().copied().collect()).collect();
+        let asked: Vec<(usize, &Ranges)> = nodes.iter().map(|node| (node, &sets[node])).collect();
+        let mut failed = Ranges::default();
+        for (node, found) in nodes.iter().zip(self.fetch(&asked, Access::Sequential)) {
+            for &index in &indexes[node] {
+                let block = target.striping.block_at(node, index);
+                match good_block(&found.blocks, &indexes[node], index) {
+                    Some(contents) => target.put(block, contents),
+                    None => failed.insert_one(block),
+                }
+            }
+        }
+        failed
+    }
+
+    fn read_by_decoding(&self, wanted: &Ranges, target: &mut Target) -> Result<()> {
+        let rows = target.striping.rows_of(wanted);
+        let nodes: NodeSet = wanted.values().map(|block| target.striping.locate(block).0).collect();
+        let decoded = self.decode(&rows, nodes, NodeSet::EMPTY, Effort::Heal);
+
+        let indexes: Vec<u32> = rows.scaled(self.chunk.geometry.row_blocks).values().collect();
+        for block in wanted.values() {
+            let (node, index) = target.striping.locate(block);
+            let Some(contents) = good_block(&decoded.nodes[node], &indexes, index) else {
+                let message = format!("chunk {:x} has a row with too few good blocks", self.chunk.id);
+                return Err(Error::unavailable(message));
+            };
+            target.put(block, contents);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! A chunk's shards on the disks, held still: which are current, and reading their blocks.
+
+use std::sync::Arc;
+
+use parking_lot::RwLockReadGuard;
+
+use super::state::Stored;
+use super::{Chunk, Chunks, NodeSet};
+use crate::base::ranges::Ranges;
+use crate::disk::volume::Access;
+use crate::disk::{Disk, Fetched, Lane, Ticket};
+use crate::format::Place;
+
+/// While a view lives, no commit changes what the disks hold of its chunk.
+pub struct View<'a> {
+    pub(super) chunks: &'a Chunks,
+    pub chunk: &'a Chunk,
+    stored: RwLockReadGuard<'a, Stored>,
+}
+
+impl Chunks {
+    pub fn view<'a>(&'a self, chunk: &'a Chunk) -> View<'a> {
+        View { chunks: self, chunk, stored: chunk.stored.read() }
+    }
+}
+
+impl View<'_> {
+    pub fn place(&self, node: usize) -> Place {
+        self.stored.places[node]
+    }
+
+    /// The rows that the disks hold.
+    pub fn rows(&self) -> &Ranges {
+        &self.stored.rows
+    }
+
+    /// Whether the chunk was deleted, so that its shards may be gone.
+    pub fn is_gone(&self) -> bool {
+        self.stored.gone
+    }
+
+    /// The node's disk, if it is online.
+    pub fn disk(&self, node: usize) -> Option<Arc<Disk>> {
+        self.chunks.roster.disk(self.place(node).slot)
+    }
+
+    pub fn online_nodes(&self) -> NodeSet {
+        let online = self.chunks.roster.online_slots();
+        self.chunk.geometry.all_nodes().filter(|node| online.contains(self.place(node).slot))
+    }
+
+    /// The nodes that changed while their disk, which is online now, was away.
+    pub fn suspect_nodes(&self) -> NodeSet {
+        self.chunk.geometry.all_nodes().filter(|node| {
+            let behind_since = self.disk(node).and_then(|disk| disk.behind_since());
+            behind_since.is_some_and(|since| self.place(node).stamp > since)
+        })
+    }
+
+    /// Which of `nodes` are on their disks in the current version.
+    pub fn current_nodes(&self, nodes: NodeSet) -> NodeSet {
+        let nothing = Ranges::default();
+        let asked: Vec<(usize, &Ranges)> = nodes.iter().map(|node| (node, &nothing)).collect();
+        let found = self.fetch(&asked, Access::Random);
+        nodes.iter().zip(found).filter(|(_, found)| found.blocks.is_some()).map(|(node, _)| node).collect()
+    }
+
+    /// Whether the chunk would keep k current nodes through a change. If it would not,
+    /// changing it would make its absent shards useless when they come back.
+    pub fn can_change(&self) -> bool {
+        let geometry = &self.chunk.geometry;
+        let online = self.online_nodes();
+        online == geometry.all_nodes()
+            || online.minus(self.suspect_nodes()).len() >= geometry.data
+            || self.current_nodes(online).len() >= geometry.data
+    }
+
+    /// Reads the given blocks of each node, all disks at once.
+    pub(super) fn fetch(&self, asked: &[(usize, &Ranges)], access: Access) -> Vec<Fetched> {
+        let lane = self.chunk.read_lane();
+        let start = |&(node, blocks): &(usize, &Ranges)| {
+            let (shard, stamp, blocks) = (self.chunk.shard(node), self.place(node).stamp, blocks.clone());
+            Some(self.disk(node)?.submit(lane, move |disk| disk.read_blocks(&shard, stamp, &blocks, access)))
+        };
+        let tickets: Vec<Option<Ticket<Fetched>>> = asked.iter().map(start).collect();
+
+        let mut results = Vec::new();
+        for (&(node, _), ticket) in asked.iter().zip(tickets) {
+            let found = ticket.and_then(Ticket::wait).unwrap_or(Fetched { blocks: None, bytes_read: 0 });
+            match found.blocks {
+                Some(_) => self.chunk.stale_hint.lock().remove(node),
+                None => self.chunk.stale_hint.lock().insert(node),
+            }
+            results.push(found);
+        }
+        results
+    }
+
+    /// Tells the disks of `nodes` that they lack these shards, so that they catch up.
+    pub fn report_missed(&self, nodes: NodeSet) {
+        for node in nodes.iter() {
+            let Some(disk) = self.disk(node).filter(|disk| disk.behind_since() != Some(0)) else { continue };
+            let stamp = self.place(node).stamp;
+            let report = move |disk: &Disk| {
+                // A deleted directory is a failed disk, not a disk with shards missing.
+                disk.probe()?;
+                disk.note_missed(stamp);
+                Ok(())
+            };
+            disk.submit(Lane::Read, report).wait();
+        }
+    }
+
+    /// Has the chunk's files opened anew, and rid of rows that were streamed past their end before a crash.
+    pub fn trim_shards(&self) -> Vec<Ticket<()>> {
+        // A row is occupied before its write is queued, so with `pending` held no write is overtaken.
+        let pending = self.chunk.pending.lock();
+        let in_use = pending.occupied.union(&pending.layout.rows).union(&pending.layout.held);
+        let trim = |node: usize| {
+            let (shard, in_use) = (self.chunk.shard(node), in_use.clone());
+            Some(self.disk(node)?.submit(Lane::Write, move |disk| disk.trim_shard(&shard, &in_use)))
+        };
+        self.chunk.geometry.all_nodes().iter().filter_map(trim).collect()
+    }
+}
