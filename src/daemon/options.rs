@@ -45,6 +45,8 @@ const IGNORED: [&str; 26] = [
 #[derive(Clone, Debug)]
 pub struct Options {
     pub read_only: bool,
+    /// Serve whatever can be read of a pool that has lost too much. It implies `read_only`.
+    pub salvage: bool,
     pub access: SessionACL,
     suid: bool,
     devices: bool,
@@ -69,6 +71,7 @@ impl Options {
         let is_root = rustix::process::geteuid().is_root();
         let mut options = Self {
             read_only: false,
+            salvage: false,
             access: SessionACL::Owner,
             suid: is_root,
             devices: is_root,
@@ -91,6 +94,7 @@ impl Options {
                 )));
             }
         }
+        options.read_only |= options.salvage;
         Ok(options)
     }
 
@@ -98,6 +102,7 @@ impl Options {
     fn set(&mut self, name: &str, value: Option<&OsStr>) -> Result<bool> {
         match (name, value) {
             ("ro" | "rw", None) => self.read_only = name == "ro",
+            ("salvage", None) => self.salvage = true,
             ("suid" | "nosuid", None) => self.suid = name == "suid",
             ("dev" | "nodev", None) => self.devices = name == "dev",
             ("exec" | "noexec", None) => self.exec = name == "exec",
@@ -154,6 +159,12 @@ mod tests {
             (options.access, options.spare, options.spare_wait.as_secs()),
             (SessionACL::All, Some("/a=b".into()), 5)
         );
+    }
+
+    #[test]
+    fn salvage_is_read_only_whatever_follows() {
+        let options = parse("salvage,rw").unwrap();
+        assert!(options.salvage && options.read_only);
     }
 
     #[test]
