@@ -16,7 +16,9 @@ use crate::fs::Fs;
 
 /// Reads and writes block their thread, and the rest should not wait for them.
 const THREADS: usize = 16;
-const WANTED: [InitFlags; 9] = [
+/// `FUSE_ASYNC_DIO` is left out on purpose. With it the kernel completes an asynchronous direct write without the
+/// fsync that `O_SYNC` asks for, and keeps the old pages that a reader cached while the write was on its way.
+const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_POSIX_ACL,
@@ -25,7 +27,6 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-    InitFlags::FUSE_ASYNC_DIO,
 ];
 const REQUEST_BYTES_MAX: u32 = 1 << 20;
 /// Readahead and writeback may take this many threads.
