@@ -101,8 +101,9 @@ fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &
     let (ended, end) = flume::bounded(2);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot catch signals")?;
     let source = options.source.clone().unwrap_or_else(|| "mendfs".to_owned());
-    let mounted =
-        fuse::mount(fs.clone(), mountpoint, &fuse::Options { source, access: options.access, flags: options.flags() });
+    let fuse_options =
+        fuse::Options { source, access: options.access, flags: options.flags(), synchronous: options.synchronous() };
+    let mounted = fuse::mount(fs.clone(), mountpoint, &fuse_options);
     let mounted = mounted.map_err(|cause| explain_mount_failure(mountpoint, options, &cause))?;
     let own: Mount = control::mounts()
         .into_iter()

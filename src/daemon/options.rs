@@ -10,6 +10,7 @@ use fuser::{MountOption, SessionACL};
 use crate::base::error::{Error, Result};
 use crate::base::text::show;
 use crate::disk::Settings;
+use crate::fuse::Synchronous;
 
 const SPARE_WAIT_DEFAULT: Duration = Duration::from_secs(600);
 /// For mount(8) and systemd, or what mendfs does anyway.
@@ -52,6 +53,7 @@ pub struct Options {
     devices: bool,
     exec: bool,
     sync: bool,
+    dirsync: bool,
     pub source: Option<String>,
     pub on_event: Option<PathBuf>,
     pub spare: Option<PathBuf>,
@@ -77,6 +79,7 @@ impl Options {
             devices: is_root,
             exec: true,
             sync: false,
+            dirsync: false,
             source: None,
             on_event: None,
             spare: None,
@@ -107,6 +110,7 @@ impl Options {
             ("dev" | "nodev", None) => self.devices = name == "dev",
             ("exec" | "noexec", None) => self.exec = name == "exec",
             ("sync" | "async", None) => self.sync = name == "sync",
+            ("dirsync", None) => self.dirsync = true,
             ("allow_other", None) => self.access = SessionACL::All,
             ("allow_root", None) => self.access = SessionACL::RootAndOwner,
             ("fsname" | "on_event" | "spare" | "spare_wait" | "disk_timeout", _)
@@ -129,6 +133,14 @@ impl Options {
         Ok(true)
     }
 
+    pub fn synchronous(&self) -> Synchronous {
+        match (self.sync, self.dirsync) {
+            (true, _) => Synchronous::Everything,
+            (false, true) => Synchronous::Names,
+            (false, false) => Synchronous::Nothing,
+        }
+    }
+
     pub fn flags(&self) -> Vec<MountOption> {
         let chosen = [
             (self.read_only, MountOption::RO),
@@ -136,6 +148,7 @@ impl Options {
             (self.devices, MountOption::Dev),
             (!self.exec, MountOption::NoExec),
             (self.sync, MountOption::Sync),
+            (self.dirsync, MountOption::DirSync),
             (true, MountOption::NoAtime),
         ];
         chosen.into_iter().filter_map(|(is_on, flag)| is_on.then_some(flag)).collect()

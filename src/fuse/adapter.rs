@@ -18,6 +18,7 @@ use fuser::{
     Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
+use super::acknowledge::Acknowledge;
 use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
 use super::crew::Crew;
 use super::crew::Length::{Brief, Long, Part};
@@ -34,6 +35,7 @@ const COPY_BYTES_MAX: u64 = 64 << 20;
 
 pub struct Adapter {
     fs: Arc<Fs>,
+    acknowledge: Acknowledge,
     mapped: Mapped,
     crew: Arc<Crew>,
     capabilities: InitFlags,
@@ -57,8 +59,8 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, mapped: Mapped, crew: Arc<Crew>) -> Self {
-        Self { fs, mapped, crew, capabilities: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, acknowledge: Acknowledge, mapped: Mapped, crew: Arc<Crew>) -> Self {
+        Self { fs, acknowledge, mapped, crew, capabilities: InitFlags::empty() }
     }
 
     fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
@@ -156,7 +158,10 @@ impl Filesystem for Adapter {
         let writer = convert::writer(kill_suid_gid || new == Attributes::default());
         match modified {
             Some(TimeOrNow::SpecificTime(_)) if size.is_none() => self.mapped.set_attributes(ino.0, new, writer, reply),
-            _ => reply_attributes(reply, self.fs.set_attributes(ino.0, new, writer)),
+            _ => {
+                let result = self.fs.set_attributes(ino.0, new, writer);
+                self.acknowledge.inode(result, |result| reply_attributes(reply, result));
+            }
         }
     }
 
@@ -180,10 +185,9 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _duty = self.crew.begin(Brief);
-        reply_entry(
-            reply,
-            self.fs.make(parent.0, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) }),
-        );
+        let result =
+            self.fs.make(parent.0, Some(name.as_bytes()), NewInode { device, ..new_inode(mode, umask, owner) });
+        self.acknowledge.names(result, |result| reply_entry(reply, result));
     }
 
     fn mkdir(
@@ -197,16 +201,15 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _duty = self.crew.begin(Brief);
-        reply_entry(
-            reply,
-            self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode, umask, owner)),
-        );
+        let result = self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFDIR | mode, umask, owner));
+        self.acknowledge.names(result, |result| reply_entry(reply, result));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let _duty = self.crew.begin(Brief);
         let new = NewInode { target: target.as_os_str().as_bytes(), ..new_inode(libc::S_IFLNK | 0o777, 0, owner) };
-        reply_entry(reply, self.fs.make(parent.0, Some(name.as_bytes()), new));
+        let result = self.fs.make(parent.0, Some(name.as_bytes()), new);
+        self.acknowledge.names(result, |result| reply_entry(reply, result));
     }
 
     fn create(
@@ -222,10 +225,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _duty = self.crew.begin(Brief);
-        reply_created(
-            reply,
-            self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode, umask, owner)),
-        );
+        let result = self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode, umask, owner));
+        self.acknowledge.names(result, |result| reply_created(reply, result));
     }
 
     fn tmpfile(
@@ -240,22 +241,26 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _duty = self.crew.begin(Brief);
-        reply_created(reply, self.fs.make(parent.0, None, new_inode(libc::S_IFREG | mode, umask, owner)));
+        let result = self.fs.make(parent.0, None, new_inode(libc::S_IFREG | mode, umask, owner));
+        self.acknowledge.names(result, |result| reply_created(reply, result));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _duty = self.crew.begin(Brief);
-        reply_entry(reply, self.fs.link(ino.0, parent.0, name.as_bytes()));
+        let result = self.fs.link(ino.0, parent.0, name.as_bytes());
+        self.acknowledge.names(result, |result| reply_entry(reply, result));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _duty = self.crew.begin(Brief);
-        reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), false));
+        let result = self.fs.remove(parent.0, name.as_bytes(), false);
+        self.acknowledge.names(result, |result| reply_empty(reply, result));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _duty = self.crew.begin(Brief);
-        reply_empty(reply, self.fs.remove(parent.0, name.as_bytes(), true));
+        let result = self.fs.remove(parent.0, name.as_bytes(), true);
+        self.acknowledge.names(result, |result| reply_empty(reply, result));
     }
 
     fn rename(
@@ -276,7 +281,8 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply_empty(reply, self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), how));
+        let result = self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), how);
+        self.acknowledge.names(result, |result| reply_empty(reply, result));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -418,7 +424,8 @@ impl Filesystem for Adapter {
                 || request.gid() == Some(gid)
                 || convert::has_supplementary_group(request.pid(), gid)
         };
-        reply_empty(reply, self.fs.set_xattr(ino.0, name.as_bytes(), value, condition, is_in_group));
+        let result = self.fs.set_xattr(ino.0, name.as_bytes(), value, condition, is_in_group);
+        self.acknowledge.inode(result, |result| reply_empty(reply, result));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -437,7 +444,8 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _duty = self.crew.begin(Brief);
-        reply_empty(reply, self.fs.remove_xattr(ino.0, name.as_bytes()));
+        let result = self.fs.remove_xattr(ino.0, name.as_bytes());
+        self.acknowledge.inode(result, |result| reply_empty(reply, result));
     }
 
     fn fallocate(
@@ -458,7 +466,8 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let how = Allocation { clear, reserve, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        reply_empty(reply, self.fs.allocate(ino.0, offset, length, how));
+        let result = self.fs.allocate(ino.0, offset, length, how);
+        self.acknowledge.inode(result, |result| reply_empty(reply, result));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -479,9 +488,10 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _duty = self.crew.begin(Long);
-        match self.fs.copy((from.0, from_offset), (to.0, to_offset), length.min(COPY_BYTES_MAX)) {
+        let result = self.fs.copy((from.0, from_offset), (to.0, to_offset), length.min(COPY_BYTES_MAX));
+        self.acknowledge.inode(result, |result| match result {
             Ok(count) => reply.written(count as u32),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 }

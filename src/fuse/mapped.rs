@@ -12,6 +12,7 @@ use std::sync::Arc;
 use flume::{Receiver, Sender};
 use fuser::{INodeNo, Notifier, ReplyAttr, ReplyLseek};
 
+use super::acknowledge::Acknowledge;
 use super::convert::{errno, reply_attributes};
 use crate::base::error::Result;
 use crate::fs::{Attributes, Fs, Ino, Writer};
@@ -25,6 +26,7 @@ pub struct Queue(Receiver<Request>);
 
 struct Worker {
     fs: Arc<Fs>,
+    acknowledge: Acknowledge,
     notifier: Notifier,
 }
 
@@ -39,7 +41,8 @@ impl Mapped {
             if let Some(inode) = worker.fs.inode(ino).ok().filter(|inode| inode.is_file() && inode.size > 0) {
                 worker.collect(ino, 0..inode.size);
             }
-            reply_attributes(reply, worker.fs.set_attributes(ino, attributes, writer));
+            let result = worker.fs.set_attributes(ino, attributes, writer);
+            worker.acknowledge.inode(result, |result| reply_attributes(reply, result));
         }));
     }
 
@@ -81,8 +84,8 @@ impl Worker {
 }
 
 impl Queue {
-    pub fn serve(self, fs: Arc<Fs>, notifier: Notifier) -> io::Result<()> {
-        let worker = Worker { fs, notifier };
+    pub fn serve(self, fs: Arc<Fs>, acknowledge: Acknowledge, notifier: Notifier) -> io::Result<()> {
+        let worker = Worker { fs, acknowledge, notifier };
         let serve = move || self.0.into_iter().for_each(|request| request(&worker));
         std::thread::Builder::new().name("mapped".into()).spawn(serve).map(drop)
     }

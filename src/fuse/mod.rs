@@ -1,5 +1,6 @@
 //! Translates between `fuser` and `fs`, and makes the mount.
 
+mod acknowledge;
 mod adapter;
 mod convert;
 mod crew;
@@ -12,6 +13,8 @@ use std::sync::Arc;
 
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
+use self::acknowledge::Acknowledge;
+pub use self::acknowledge::Synchronous;
 use crate::fs::Fs;
 
 /// Reads and writes block their thread, and the rest should not wait for them.
@@ -37,6 +40,7 @@ pub struct Options {
     pub source: String,
     pub access: SessionACL,
     pub flags: Vec<MountOption>,
+    pub synchronous: Synchronous,
 }
 
 pub struct Mounted(Session<adapter::Adapter>);
@@ -63,9 +67,11 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mo
     (config.acl, config.n_threads) = (options.access, Some(THREADS));
     let (mapped, queue) = mapped::channel();
     let crew = Arc::new(crew::Crew::default());
-    let session = Session::new(adapter::Adapter::new(fs.clone(), mapped, crew.clone()), mountpoint, &config)?;
+    let acknowledge = Acknowledge::new(fs.clone(), options.synchronous);
+    let adapter = adapter::Adapter::new(fs.clone(), acknowledge.clone(), mapped, crew.clone());
+    let session = Session::new(adapter, mountpoint, &config)?;
     crew.linger_at(session.as_fd().try_clone_to_owned()?);
-    queue.serve(fs, session.notifier())?;
+    queue.serve(fs, acknowledge, session.notifier())?;
     Ok(Mounted(session))
 }
 
