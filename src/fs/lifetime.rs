@@ -60,6 +60,16 @@ impl Change<'_> {
 }
 
 impl Fs {
+    /// The inodes that the kernel has been told of and has not forgotten.
+    pub fn referenced_inodes(&self) -> Vec<Ino> {
+        let mut inodes = Vec::new();
+        for (run, counts) in &self.state.lock().references.0 {
+            let referenced = (run * RUN_LENGTH..).zip(counts).filter(|(_, count)| **count > 0);
+            inodes.extend(referenced.map(|(ino, _)| ino));
+        }
+        inodes
+    }
+
     /// The kernel has dropped `times` references to the inode.
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut state = self.state.lock();
