@@ -97,6 +97,18 @@ fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Resul
     Ok(())
 }
 
+/// Ends a mount that programs may still be using, even if it has been unmounted lazily.
+fn leave(own: &Mount, last_pages: &fuse::LastPages) -> Result<()> {
+    let is_attached = || control::mounts().contains(own);
+    if is_attached() {
+        // This sends changed pages in long runs, where `save` would fetch them one by one.
+        let _ = std::fs::File::open(&own.mountpoint).map(rustix::fs::syncfs);
+    }
+    let saved = last_pages.save();
+    let detached = if is_attached() { detach_mount(&own.mountpoint) } else { Ok(()) };
+    saved.and(detached)
+}
+
 fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &Options) -> Result<()> {
     let (ended, end) = flume::bounded(2);
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot catch signals")?;
@@ -104,7 +116,7 @@ fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &
     let fuse_options =
         fuse::Options { source, access: options.access, flags: options.flags(), synchronous: options.synchronous() };
     let mounted = fuse::mount(fs.clone(), mountpoint, &fuse_options);
-    let mounted = mounted.map_err(|cause| explain_mount_failure(mountpoint, options, &cause))?;
+    let (mounted, last_pages) = mounted.map_err(|cause| explain_mount_failure(mountpoint, options, &cause))?;
     let own: Mount = control::mounts()
         .into_iter()
         .find(|mount| mount.mountpoint == mountpoint)
@@ -123,12 +135,7 @@ fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &
     upkeep.close();
     match end {
         End::Unmounted(result) => result.map(|()| fs.forget_all()).context("the connection to the kernel broke"),
-        End::Signalled if control::mounts().contains(&own) => {
-            // Pages changed through mmap are still with the kernel.
-            let _ = std::fs::File::open(mountpoint).map(rustix::fs::syncfs);
-            detach_mount(mountpoint)
-        }
-        End::Signalled => Ok(()),
+        End::Signalled => leave(&own, &last_pages),
     }
 }
 

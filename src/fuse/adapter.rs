@@ -22,6 +22,7 @@ use super::acknowledge::Acknowledge;
 use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
 use super::crew::Crew;
 use super::crew::Length::{Brief, Long, Part};
+use super::last_pages::Writeback;
 use super::mapped::Mapped;
 use crate::base::buffer::Buffer;
 use crate::base::error::{self, Result};
@@ -37,6 +38,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     acknowledge: Acknowledge,
     mapped: Mapped,
+    writeback: Arc<Writeback>,
     crew: Arc<Crew>,
     capabilities: InitFlags,
 }
@@ -59,8 +61,14 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, acknowledge: Acknowledge, mapped: Mapped, crew: Arc<Crew>) -> Self {
-        Self { fs, acknowledge, mapped, crew, capabilities: InitFlags::empty() }
+    pub fn new(
+        fs: Arc<Fs>,
+        acknowledge: Acknowledge,
+        mapped: Mapped,
+        writeback: Arc<Writeback>,
+        crew: Arc<Crew>,
+    ) -> Self {
+        Self { fs, acknowledge, mapped, writeback, crew, capabilities: InitFlags::empty() }
     }
 
     fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
@@ -306,7 +314,7 @@ impl Filesystem for Adapter {
     ) {
         let _duty = self.crew.begin(Long);
         let mut bytes = Buffer::dirty(size as usize);
-        match self.fs.read(ino.0, offset, &mut bytes) {
+        match self.writeback.check_not_ending().and_then(|()| self.fs.read(ino.0, offset, &mut bytes)) {
             Ok(count) => reply.data(&bytes[..count]),
             Err(error) => reply.error(errno(error)),
         }
@@ -325,12 +333,12 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _duty = self.crew.begin(if bytes.len() < LONG_WRITE_BYTES { Brief } else { Long });
-        match self.fs.write(ino.0, offset, bytes, convert::writer(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)))
-        {
-            // The kernel takes any count as success for mapped pages.
-            Ok(count) if count < bytes.len() && flags.contains(WriteFlags::FUSE_WRITE_CACHE) => {
-                reply.error(Errno::ENOSPC)
-            }
+        let writer = convert::writer(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let result = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => self.writeback.write(&self.fs, ino.0, offset, bytes, writer),
+            false => self.writeback.check_not_ending().and_then(|()| self.fs.write(ino.0, offset, bytes, writer)),
+        };
+        match result {
             Ok(count) => reply.written(count as u32),
             Err(error) => reply.error(errno(error)),
         }

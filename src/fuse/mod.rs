@@ -4,6 +4,7 @@ mod acknowledge;
 mod adapter;
 mod convert;
 mod crew;
+mod last_pages;
 mod mapped;
 
 use std::io;
@@ -15,6 +16,8 @@ use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
 
 use self::acknowledge::Acknowledge;
 pub use self::acknowledge::Synchronous;
+pub use self::last_pages::LastPages;
+use self::last_pages::Writeback;
 use crate::fs::Fs;
 
 /// Reads and writes block their thread, and the rest should not wait for them.
@@ -55,7 +58,7 @@ fn negotiate(config: &mut KernelConfig) {
     let _ = config.set_congestion_threshold(BACKGROUND_REQUESTS_MAX);
 }
 
-pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mounted> {
+pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<(Mounted, LastPages)> {
     let mut config = Config::default();
     // fuser passes `Subtype` to fusermount3 only; as a plain option the kernel takes it too.
     let own = [
@@ -68,11 +71,14 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<Mo
     let (mapped, queue) = mapped::channel();
     let crew = Arc::new(crew::Crew::default());
     let acknowledge = Acknowledge::new(fs.clone(), options.synchronous);
-    let adapter = adapter::Adapter::new(fs.clone(), acknowledge.clone(), mapped, crew.clone());
+    let writeback = Arc::new(Writeback::default());
+    let adapter = adapter::Adapter::new(fs.clone(), acknowledge.clone(), mapped, writeback.clone(), crew.clone());
     let session = Session::new(adapter, mountpoint, &config)?;
     crew.linger_at(session.as_fd().try_clone_to_owned()?);
-    queue.serve(fs, acknowledge, session.notifier())?;
-    Ok(Mounted(session))
+    queue.serve(fs.clone(), acknowledge, session.notifier())?;
+    let device = session.as_fd().try_clone_to_owned()?;
+    let last_pages = LastPages { fs, writeback, notifier: session.notifier(), device };
+    Ok((Mounted(session), last_pages))
 }
 
 impl Mounted {
