@@ -129,6 +129,7 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
         options.spare.clone().filter(|spare| !directories.contains(spare) && check_empty(spare, false).is_err()),
     );
     std::env::set_current_dir("/").context("cannot leave the working directory")?;
+    let process = daemon::Process::prepare()?;
     let settings = Settings { timeout: options.disk_timeout, ..Settings::new(!options.read_only) };
     match pool::holder(&directories)
         .map_or_else(|| pool::open(&directories, settings, Strictness::Whole), |mount| Ok(Pool::Mounted(mount)))?
@@ -140,7 +141,7 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
         }
         Pool::Offline(store) => {
             log::set_max_level(log::LevelFilter::Info);
-            daemon::serve(Fs::open(store)?, &mountpoint, &options).map(|()| Exit::Done)
+            daemon::serve(process, Fs::open(store)?, &mountpoint, &options).map(|()| Exit::Done)
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use flume::Sender;
 
+use super::launcher::Launcher;
 use crate::base::error::{Context, Result};
 use crate::base::id::Id;
 use crate::base::text::show;
@@ -48,7 +49,7 @@ fn run(program: &Path, pool: Id, mountpoint: &Path, event: &Event) -> std::io::R
 }
 
 impl Alerts {
-    pub fn start(program: Option<PathBuf>, pool: Id, mountpoint: PathBuf) -> Result<Self> {
+    pub fn start(launcher: &Launcher, program: Option<PathBuf>, pool: Id, mountpoint: PathBuf) -> Result<Self> {
         let (queue, events) = flume::bounded::<Option<Event>>(QUEUE_LENGTH_MAX);
         let deliver = move || {
             while let Ok(Some(event)) = events.recv() {
@@ -59,8 +60,8 @@ impl Alerts {
                 }
             }
         };
-        let thread =
-            std::thread::Builder::new().name("alerts".into()).spawn(deliver).context("cannot start a thread")?;
+        let thread = launcher.run(|| std::thread::Builder::new().name("alerts".into()).spawn(deliver));
+        let thread = thread.context("cannot start a thread")?;
         Ok(Self { queue, thread })
     }
 

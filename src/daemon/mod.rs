@@ -1,20 +1,24 @@
 //! A mounted pool's life: mount, serve, and commit everything at the end.
 
 mod alerts;
+mod launcher;
 mod logger;
 mod options;
+mod process;
 
 use std::io::Write;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
 use rustix::mount::UnmountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
+use self::launcher::Launcher;
 pub use self::logger::start_logging;
 pub use self::options::Options;
+pub use self::process::Process;
 use crate::base::error::{Context, Errno, Error, Result};
 use crate::base::text::{counted, show};
 use crate::control::{self, Mount};
@@ -73,16 +77,24 @@ fn explain_mount_failure(mountpoint: &Path, options: &Options, cause: &std::io::
     Error::failed(format!("cannot mount on {}: {cause}. {advice}", show(mountpoint)))
 }
 
-fn announce_ready() -> std::io::Result<()> {
+/// Points the calling thread's stdout and stderr at nothing.
+fn silence_output() -> std::io::Result<()> {
+    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stderr(&null)?;
+    Ok(rustix::stdio::dup2_stdout(&null)?)
+}
+
+fn announce_ready(launcher: &Launcher) -> std::io::Result<()> {
     let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     if std::env::var_os(DETACH_VARIABLE).is_none() {
         return Ok(());
     }
-    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
+    let mut starter = std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     logger::switch_to_syslog();
-    rustix::stdio::dup2_stderr(&null)?;
-    let _ = std::io::stdout().write_all(b"\n").and_then(|()| std::io::stdout().flush());
-    Ok(rustix::stdio::dup2_stdout(&null)?)
+    silence_output()?;
+    launcher.run(silence_output)?;
+    let _ = starter.write_all(b"\n");
+    Ok(())
 }
 
 fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Result<()> {
@@ -98,20 +110,30 @@ fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Resul
 }
 
 /// Ends a mount that programs may still be using, even if it has been unmounted lazily.
-fn leave(own: &Mount, last_pages: &fuse::LastPages) -> Result<()> {
+fn leave(launcher: &Launcher, own: &Mount, last_pages: &fuse::LastPages) -> Result<()> {
     let is_attached = || control::mounts().contains(own);
     if is_attached() {
         // This sends changed pages in long runs, where `save` would fetch them one by one.
         let _ = std::fs::File::open(&own.mountpoint).map(rustix::fs::syncfs);
     }
     let saved = last_pages.save();
-    let detached = if is_attached() { detach_mount(&own.mountpoint) } else { Ok(()) };
+    let mountpoint = own.mountpoint.clone();
+    let detached = if is_attached() { launcher.run(move || detach_mount(&mountpoint)) } else { Ok(()) };
     saved.and(detached)
 }
 
-fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &Options) -> Result<()> {
+fn run_mounted(
+    process: Process,
+    fs: &Arc<Fs>,
+    upkeep: &Arc<Upkeep>,
+    mountpoint: &Path,
+    options: &Options,
+) -> Result<()> {
     let (ended, end) = flume::bounded(2);
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot catch signals")?;
+    let Process { launcher, mut signals } = process;
+    for signal in [SIGTERM, SIGINT, SIGHUP] {
+        signals.add_signal(signal).context("cannot catch signals")?;
+    }
     let source = options.source.clone().unwrap_or_else(|| "mendfs".to_owned());
     let fuse_options =
         fuse::Options { source, access: options.access, flags: options.flags(), synchronous: options.synchronous() };
@@ -127,7 +149,7 @@ fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &
     let unmounted = ended.clone();
     spawn("session", move || drop(unmounted.send(End::Unmounted(mounted.run()))))?;
     spawn("signals", move || signals.forever().for_each(|_| drop(ended.try_send(End::Signalled))))?;
-    announce_ready().context("cannot leave the terminal")?;
+    announce_ready(&launcher).context("cannot leave the terminal")?;
     log::info!("pool {} is mounted on {}", fs.store().pool(), show(mountpoint));
 
     let end = end.recv().unwrap_or(End::Signalled);
@@ -135,14 +157,15 @@ fn run_mounted(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, mountpoint: &Path, options: &
     upkeep.close();
     match end {
         End::Unmounted(result) => result.map(|()| fs.forget_all()).context("the connection to the kernel broke"),
-        End::Signalled => leave(&own, &last_pages),
+        End::Signalled => leave(&launcher, &own, &last_pages),
     }
 }
 
 /// Serves the pool on `mountpoint`, which is canonical, until it is unmounted or the process is told to end.
-pub fn serve(fs: Fs, mountpoint: &Path, options: &Options) -> Result<()> {
-    let (fs, alerts) = (Arc::new(fs), options.on_event.clone());
-    let alerts = alerts::Alerts::start(alerts, fs.store().pool(), mountpoint.into())?;
+pub fn serve(process: Process, fs: Fs, mountpoint: &Path, options: &Options) -> Result<()> {
+    let fs = Arc::new(fs);
+    let alerts =
+        alerts::Alerts::start(&process.launcher, options.on_event.clone(), fs.store().pool(), mountpoint.into())?;
     let upkeep = Arc::new(Upkeep::new(fs.clone(), Some(mountpoint.into()), alerts.listener()));
     let status = upkeep.status();
     status.warnings().iter().for_each(|warning| log::warn!("{warning}"));
@@ -150,7 +173,7 @@ pub fn serve(fs: Fs, mountpoint: &Path, options: &Options) -> Result<()> {
         let can_lose = counted(status.can_lose, "more disk");
         log::warn!("the pool is degraded and can lose {can_lose}. Put in an empty disk and run: {command}");
     }
-    let served = run_mounted(&fs, &upkeep, mountpoint, options);
+    let served = run_mounted(process, &fs, &upkeep, mountpoint, options);
     upkeep.close();
     let closed = fs.close();
     alerts.finish();
