@@ -16,6 +16,10 @@ impl Process {
         // A handler writes to a pipe on whichever thread it runs, so the launcher must have that pipe too.
         let signals = Signals::new::<_, i32>([]).context("cannot catch signals")?;
         let launcher = Launcher::start().context("cannot start a thread")?;
+        // Writing pages back waits for this process, so the kernel must not make it wait for that in turn when memory
+        // is short. Threads inherit the mark from here on; the launcher and its programs do not have it.
+        // It takes CAP_SYS_RESOURCE and Linux 5.6.
+        let _ = rustix::process::configure_io_flusher_behavior(true);
         Ok(Self { launcher, signals })
     }
 }
