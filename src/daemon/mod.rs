@@ -5,6 +5,7 @@ mod launcher;
 mod logger;
 mod options;
 mod process;
+mod watchdog;
 
 use std::io::Write;
 use std::os::fd::AsFd;
@@ -144,6 +145,9 @@ fn run_mounted(
         .find(|mount| mount.mountpoint == mountpoint)
         .ok_or_else(|| Error::failed("the mount vanished at once"))?;
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", own.device), READAHEAD_KIB);
+    if let Err(cause) = watchdog::start(&launcher, &own.device) {
+        log::debug!("if the daemon is killed, its mount may hang until umount -f: {cause}");
+    }
     let _server = control::Server::start(upkeep.clone(), &own)?;
     start_threads(fs, upkeep, options)?;
     let unmounted = ended.clone();
