@@ -4,7 +4,11 @@
 //! So when the directory is moved, deleted or unmounted, nothing lands in whatever
 //! then stands at its path.
 
-use std::collections::{BTreeSet, HashMap};
+mod flush;
+mod open_files;
+mod unsynced;
+
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
@@ -21,6 +25,9 @@ use parking_lot::Mutex;
 use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
+use self::open_files::OpenFiles;
+use self::unsynced::Unsynced;
+use super::guard::is_full;
 use super::volume::{Access, Name, Site, Space, Volume};
 use super::{BLOCK_BYTES, write_behind};
 use crate::format::ChunkId;
@@ -28,8 +35,9 @@ use crate::format::ChunkId;
 const SHARDS: &str = "shards";
 /// Successive chunk ids share a folder, 2 to the power of this many.
 const FOLDER_BITS: u32 = 10;
-/// Shared among all volumes, so that the widest pool fits the usual limit of 1,024.
-const DESCRIPTORS_MAX: usize = 384;
+/// Both are shared among all volumes, so that the widest pool fits the usual limit of 1,024.
+const CACHED_DESCRIPTORS_MAX: usize = 384;
+const UNSYNCED_DESCRIPTORS_MAX: usize = 256;
 
 static ATTACHED: AtomicUsize = AtomicUsize::new(0);
 
@@ -53,6 +61,11 @@ impl Directory {
 pub fn is_own_entry(name: &OsStr) -> bool {
     let files = [Name::Label(0), Name::Label(1), Name::Journal, Name::Reserve];
     name == SHARDS || files.iter().any(|file| name == relative_path(*file).as_str())
+}
+
+/// One volume's part of a number of descriptors.
+fn share_of(descriptors: usize) -> usize {
+    descriptors / ATTACHED.load(Relaxed).max(6)
 }
 
 fn folder_name(chunk: ChunkId) -> String {
@@ -86,6 +99,11 @@ fn sync_folder(folder: &File) -> io::Result<()> {
         Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
         other => Ok(other?),
     }
+}
+
+/// NFS fails a write for the lack of space that an earlier one ran into, and then does not fail the sync.
+fn blames_later_writes(file: &File) -> bool {
+    sys::fstatfs(file).is_ok_and(|filesystem| filesystem.f_type == sys::NFS_SUPER_MAGIC)
 }
 
 /// The entries of a folder whose names are hexadecimal numbers, in ascending order.
@@ -130,7 +148,8 @@ impl Site for Directory {
             shards,
             journal: OnceLock::new(),
             direct_works: AtomicBool::new(true),
-            open: Mutex::default(),
+            open: OpenFiles::default(),
+            unsynced: Unsynced::default(),
             changed_folders: Mutex::default(),
         }))
     }
@@ -143,15 +162,6 @@ enum Folder {
     Top,
 }
 
-#[derive(Default)]
-struct OpenFiles {
-    clock: u64,
-    /// A file that was being opened during a `close` may be one that has since lost its name.
-    closings: u64,
-    /// Each with the time of its last use.
-    files: HashMap<(Name, Access), (Arc<File>, u64)>,
-}
-
 struct Attached {
     path: PathBuf,
     writable: bool,
@@ -160,7 +170,8 @@ struct Attached {
     /// Held from `prepare` on, so that `probe` notices when it is deleted.
     journal: OnceLock<File>,
     direct_works: AtomicBool,
-    open: Mutex<OpenFiles>,
+    open: OpenFiles,
+    unsynced: Unsynced,
     changed_folders: Mutex<BTreeSet<Folder>>,
 }
 
@@ -197,30 +208,14 @@ impl Attached {
     }
 
     fn file(&self, name: Name, access: Access) -> io::Result<Arc<File>> {
-        let closings = {
-            let open = &mut *self.open.lock();
-            open.clock += 1;
-            if let Some((file, used)) = open.files.get_mut(&(name, access)) {
-                *used = open.clock;
-                return Ok(file.clone());
+        self.open.get((name, access), share_of(CACHED_DESCRIPTORS_MAX), || {
+            let extra = if access == Access::Direct { OFlags::DIRECT } else { OFlags::empty() };
+            let file = self.open_anew(name, extra)?;
+            if access == Access::Random {
+                let _ = sys::fadvise(&file, 0, None, sys::Advice::Random);
             }
-            open.closings
-        };
-        let extra = if access == Access::Direct { OFlags::DIRECT } else { OFlags::empty() };
-        let file = Arc::new(self.open_anew(name, extra)?);
-        if access == Access::Random {
-            let _ = sys::fadvise(&*file, 0, None, sys::Advice::Random);
-        }
-        let open = &mut *self.open.lock();
-        if open.closings != closings {
-            return Ok(file);
-        }
-        if open.files.len() >= DESCRIPTORS_MAX / ATTACHED.load(Relaxed).max(6) {
-            let oldest = open.files.iter().min_by_key(|(_, (_, used))| *used).map(|(key, _)| *key);
-            oldest.and_then(|key| open.files.remove(&key));
-        }
-        open.files.insert((name, access), (file.clone(), open.clock));
-        Ok(file)
+            Ok(file)
+        })
     }
 
     /// Runs a transfer, through the cache if it is not aligned or the filesystem has no direct I/O.
@@ -229,10 +224,10 @@ impl Attached {
         name: Name,
         access: Access,
         alignment: usize,
-        mut call: impl FnMut(&File) -> io::Result<T>,
+        mut call: impl FnMut(&Arc<File>) -> io::Result<T>,
     ) -> io::Result<T> {
         if access != Access::Direct {
-            return call(&*self.file(name, access)?);
+            return call(&self.file(name, access)?);
         }
         if alignment.is_multiple_of(BLOCK_BYTES) && self.direct_works.load(Relaxed) {
             match self.file(name, access).and_then(|file| call(&file)) {
@@ -240,14 +235,34 @@ impl Attached {
                 other => return other,
             }
         }
-        call(&*self.file(name, Access::Random)?)
+        call(&self.file(name, Access::Random)?)
     }
 
-    fn close(&self, name: Name) {
-        let mut open = self.open.lock();
-        open.closings += 1;
-        let _closed: Vec<_> = open.files.extract_if(|key, _| key.0 == name).collect();
-        drop(open);
+    /// The caller may make room and try a failed write again. That must not hide the loss of earlier writes.
+    fn write_to(&self, name: Name, file: &Arc<File>, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
+        let written = file.write_all_at(bytes, offset);
+        self.unsynced.note_write(name, file, share_of(UNSYNCED_DESCRIPTORS_MAX));
+        if let Err(error) = &written
+            && is_full(error)
+            && blames_later_writes(file)
+        {
+            self.unsynced.note_failure(name, error);
+        }
+        written?;
+        if access != Access::Sequential {
+            return Ok(());
+        }
+        let followed = write_behind::follow(file, offset..offset + bytes.len() as u64);
+        if let Err(error) = &followed {
+            self.unsynced.note_failure(name, error);
+        }
+        followed
+    }
+
+    /// Closes every descriptor of a file that is gone or about to go.
+    fn let_go(&self, name: Name) {
+        self.open.close(name);
+        self.unsynced.forget(name);
     }
 
     fn note_change(&self, name: Name) {
@@ -312,13 +327,7 @@ impl Volume for Attached {
 
     fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
         let alignment = offset as usize | bytes.len() | bytes.as_ptr().addr();
-        self.transfer(name, access, alignment, |file| {
-            file.write_all_at(bytes, offset)?;
-            match access {
-                Access::Sequential => write_behind::follow(file, offset..offset + bytes.len() as u64),
-                _ => Ok(()),
-            }
-        })
+        self.transfer(name, access, alignment, |file| self.write_to(name, file, offset, bytes, access))
     }
 
     fn prefetch(&self, name: Name, ranges: &[Range<u64>]) {
@@ -334,18 +343,21 @@ impl Volume for Attached {
         {
             self.changed_folders.lock().insert(Folder::Shards);
         }
-        self.close(name);
+        self.open.close(name);
         match self.open_anew(name, OFlags::CREATE | OFlags::EXCL) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            other => other.map(|_| self.note_change(name)),
-        }
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
+            other => other?,
+        };
+        self.unsynced.forget(name);
+        self.note_change(name);
+        Ok(())
     }
 
     fn remove(&self, name: Name) -> io::Result<()> {
-        self.close(name);
+        self.let_go(name);
         let unlink = |parent| Ok(sys::unlinkat(parent, relative_path(name), AtFlags::empty())?);
         absent_as_none(self.parent(name).and_then(unlink))?;
-        self.close(name);
+        self.let_go(name);
         if let (Name::Shard(chunk), Some(shards)) = (name, self.shards.get()) {
             // This fails until the folder's last shard has gone.
             let _ = sys::unlinkat(shards, folder_name(chunk), AtFlags::REMOVEDIR);
@@ -356,7 +368,7 @@ impl Volume for Attached {
 
     fn length(&self, name: Name) -> io::Result<u64> {
         // A file that was deleted or replaced must not answer through an old descriptor.
-        self.close(name);
+        self.open.close(name);
         Ok(self.file(name, Access::Random)?.metadata()?.len())
     }
 
@@ -374,7 +386,9 @@ impl Volume for Attached {
 
     fn sync(&self, names: &[Name]) -> io::Result<()> {
         for &name in names {
-            if let Some(file) = absent_as_none(self.file(name, Access::Random))? {
+            let was_written = self.unsynced.sync(name)?;
+            // Its length may have changed, or a killed process may have written it.
+            if !was_written && let Some(file) = absent_as_none(self.file(name, Access::Random))? {
                 file.sync_data()?;
             }
         }
