@@ -31,7 +31,7 @@ Options after -o:
   spare_wait=SECONDS    how long a while is (600)
   disk_timeout=SECONDS  leave a disk behind when one call takes this long (30)
   fsname=NAME           the source that df and findmnt show
-  nosuid, nodev, noexec, sync and the other usual options of fstab
+  nosuid, nodev, noexec, sync, dirsync and the other usual options of fstab
 
 Example:
   mendfs mount -o allow_other /mnt/disk* /srv/pool";
