@@ -4,6 +4,7 @@ mod harness;
 
 mod commands;
 mod costs;
+mod durability;
 mod faults;
 mod fixture;
 mod losses;
