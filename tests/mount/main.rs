@@ -12,3 +12,4 @@ mod operating;
 mod posix;
 mod remote;
 mod reshape;
+mod stress;
