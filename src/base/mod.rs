@@ -4,6 +4,7 @@ pub mod buffer;
 pub mod error;
 pub mod frame;
 pub mod id;
+pub mod process;
 pub mod ranges;
 pub mod small_set;
 pub mod text;

@@ -62,6 +62,16 @@ impl Ranges {
         overlapping.map(|run| run.start.max(range.start)..run.end.min(range.end)).collect()
     }
 
+    /// The first run that reaches beyond `value`, from there on.
+    pub fn first_from(&self, value: u32) -> Option<Range<u32>> {
+        let run = self.0.overlapping(value..u32::MAX).next()?;
+        Some(run.start.max(value)..run.end)
+    }
+
+    pub fn run_count(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn contains(&self, value: u32) -> bool {
         self.0.contains(&value)
     }

@@ -58,7 +58,7 @@ pub struct Inode {
     pub size: u64,
     /// The bytes that are not holes.
     pub allocated_bytes: u64,
-    /// The contents are in chunks rather than in pieces.
+    /// The contents are in packs and chunks rather than in pieces.
     pub chunked: bool,
     pub has_xattrs: bool,
     /// Of a directory: the one that holds it.

@@ -1,4 +1,4 @@
-//! Inodes, directory entries, xattrs, small files' bytes and each file's chunks, in
+//! Inodes, directory entries, xattrs, the smallest files' bytes, extents and chunks, in
 //! SQLite tables. This layer stores and finds; the rules are the filesystem's.
 //!
 //! Each operation is one SQLite transaction. Its pages land in the store's open
@@ -6,6 +6,7 @@
 
 mod chunks;
 mod entries;
+mod extents;
 mod inodes;
 mod pieces;
 mod vfs;
@@ -16,8 +17,9 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 
-pub use self::chunks::ChunkRow;
+pub use self::chunks::{ChunkRow, NO_FILE, PACKS};
 pub use self::entries::Entry;
+pub use self::extents::{Extent, PIECES};
 pub use self::inodes::{Inode, Time};
 pub use self::pieces::{PIECE_BYTES, PIECES_MAX};
 use crate::base::error::{Error, Result};
@@ -58,6 +60,11 @@ fn number(row: &Row, column: usize) -> rusqlite::Result<u64> {
     row.get::<_, i64>(column).map(i64::cast_unsigned)
 }
 
+/// For bounds, which may be larger than any number that is stored.
+fn clamped(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
 /// Decodes a record that is kept as a blob.
 fn record<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> rusqlite::Result<T> {
     let malformed = || rusqlite::Error::InvalidColumnType(column, "record".to_owned(), rusqlite::types::Type::Blob);
@@ -72,8 +79,8 @@ impl Catalog {
                 "the pool was never finished. Empty its directories and run mendfs init again",
             ));
         }
-        let direction =
-            if store.is_writable() { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+        let is_writable = store.is_writable();
+        let direction = if is_writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
         let vfs = vfs::Vfs::register(store)?;
         let connection =
             Connection::open_with_flags_and_vfs("catalog", direction | OpenFlags::SQLITE_OPEN_NO_MUTEX, vfs.name())?;
@@ -84,7 +91,21 @@ impl Catalog {
             connection.execute_batch(include_str!("schema.sql"))?;
         }
         let next_ino = connection.query_row("SELECT next_ino FROM counter", [], |row| number(row, 0))?;
-        Ok(Self { connection, _vfs: vfs, next_ino: next_ino.into(), saved_next_ino: next_ino.into() })
+        let catalog = Self { connection, _vfs: vfs, next_ino: next_ino.into(), saved_next_ino: next_ino.into() };
+        catalog.add_pack_tables(is_writable, create)?;
+        Ok(catalog)
+    }
+
+    /// An older catalog lacks them. If it may not be written, empty ones in memory stand in.
+    fn add_pack_tables(&self, is_writable: bool, is_new: bool) -> Result<()> {
+        if self.connection.table_exists(None, "extent")? {
+            return Ok(());
+        }
+        let schema = if is_writable { "main" } else { "temp" };
+        self.transaction(|| {
+            self.connection.execute_batch(&include_str!("packs.sql").replace("{schema}", schema))?;
+            if is_new { Ok(()) } else { self.mark_untidy(PIECES) }
+        })
     }
 
     fn execute(&self, sql: &'static str, parameters: impl Params) -> Result<usize> {

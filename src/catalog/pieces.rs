@@ -1,4 +1,4 @@
-//! The bytes of small files and symlinks, in pieces, so that a small change rewrites little.
+//! The bytes of the smallest files and symlinks, in pieces, so that a small change rewrites little.
 //! A piece that is absent or short reads as zeros.
 
 use std::ops::Range;
@@ -34,6 +34,13 @@ impl Catalog {
                 Ok(start..start + number(row, 1)?.min(PIECE_BYTES))
             },
         )
+    }
+
+    /// The first inode from `from` on that has a piece which reaches beyond `bytes` of its file.
+    pub fn next_with_piece_over(&self, from: Ino, bytes: u64) -> Result<Option<Ino>> {
+        let sql = "SELECT id FROM piece WHERE id >= ?1 AND (id % 64 > 0 OR length(bytes) > ?2) ORDER BY id LIMIT 1";
+        let found = self.one(sql, [id(from, 0), bytes.cast_signed()], |row| number(row, 0))?;
+        Ok(found.map(|id| id / PIECES_MAX).filter(|ino| *ino >= from))
     }
 
     pub fn put_piece(&self, ino: Ino, index: u64, bytes: &[u8]) -> Result<()> {

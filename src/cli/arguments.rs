@@ -73,6 +73,13 @@ pub enum Verb {
     /// Copy the files out of an unmounted pool, without writing to it
     #[command(after_help = "Example:\n  mendfs extract --to /mnt/rescue /mnt/disk*")]
     Extract(Extract),
+    /// Free a pool that a dead host had open over NFS or sshfs
+    #[command(after_help = "Example:\n  mendfs unlock /mnt/disk*")]
+    Unlock {
+        /// The backing directories
+        #[arg(required = true, value_name = "DIR")]
+        directories: Vec<PathBuf>,
+    },
     /// Compare the codes for a number of disks
     #[command(after_help = "Example:\n  mendfs plan --data 4 --parity 2 --disk-size 8T")]
     Plan(Plan),
@@ -160,6 +167,9 @@ pub struct Init {
     /// How much of a file lies on one set of disks [default: 64M for each data shard, less on small disks]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub chunk_size: Option<u64>,
+    /// How much of a file lies on one disk before the next, 4K to 4M [default: 256K, less on small disks]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    pub stripe_unit: Option<u64>,
     /// Empty directories, up to 64
     #[arg(required = true, value_name = "DIR")]
     pub directories: Vec<PathBuf>,

@@ -63,7 +63,7 @@ fn warn_of_shared_devices(directories: &[PathBuf]) {
 pub fn init(arguments: &Init) -> Result<Exit> {
     let directories: Vec<PathBuf> = expand(&arguments.directories).iter().map(|path| canonical(path)).collect();
     let spec = choose_spec(&arguments.choice, directories.len())?;
-    let blueprint = Blueprint { spec, chunk_bytes: arguments.chunk_size };
+    let blueprint = Blueprint { spec, chunk_bytes: arguments.chunk_size, unit_bytes: arguments.stripe_unit };
     check_directories(&directories)?;
     let sites = directories.iter().cloned().map(Directory::site).collect();
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());

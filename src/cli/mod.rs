@@ -12,6 +12,7 @@ mod plan;
 mod pool;
 mod remote;
 mod status;
+mod unlock;
 mod unmount;
 
 use std::ffi::OsString;
@@ -85,6 +86,7 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
         Verb::Remove(arguments) => jobs::remove(&arguments),
         Verb::Convert(arguments) => jobs::convert(&arguments),
         Verb::Extract(arguments) => extract::extract(&arguments),
+        Verb::Unlock { directories } => unlock::unlock(&directories),
         Verb::Plan(arguments) => plan::plan(&arguments),
         Verb::Manuals { directory } => manuals::write(&directory).map(|()| Exit::Done),
         Verb::Helper(_) if std::io::stdin().is_terminal() => {

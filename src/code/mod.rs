@@ -6,6 +6,7 @@
 //! all nodes is valid and need not be stored.
 
 mod cache;
+mod copies;
 mod diagonal;
 mod nodes;
 mod rs;
@@ -36,6 +37,8 @@ pub enum Family {
     Diagonal,
     Transfer,
     Rs,
+    /// For the catalog only.
+    Copies,
 }
 
 /// Everything that identifies a code. The order of the fields is part of the disk format.
@@ -66,6 +69,7 @@ pub fn build(spec: Spec) -> Result<Arc<dyn Code>, SpecError> {
     let code = built.entry(spec).or_insert_with(|| match spec.family {
         Family::Diagonal => Arc::new(diagonal::Diagonal::new(spec)),
         Family::Transfer => Arc::new(transfer::Transfer::new(spec)),
+        Family::Copies => Arc::new(copies::Copies(spec)),
         Family::Rs => Arc::new(rs::ReedSolomon::new(spec)),
     });
     Ok(Arc::clone(code))

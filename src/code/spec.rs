@@ -16,6 +16,7 @@ pub(super) const SHAPES: [Shape; 4] = [(2, 2), (4, 1), (3, 1), (2, 1)];
 const SINGLE_PARITY: Shape = (1, 1);
 
 impl Family {
+    /// Those that files can be stored in.
     pub const ALL: [Family; 3] = [Family::Diagonal, Family::Transfer, Family::Rs];
 
     /// The limit on l.
@@ -24,6 +25,7 @@ impl Family {
             Family::Diagonal => 1 << 17,
             Family::Transfer => 256,
             Family::Rs => 512,
+            Family::Copies => 1,
         }
     }
 }
@@ -34,6 +36,7 @@ impl fmt::Display for Family {
             Family::Diagonal => "diagonal",
             Family::Transfer => "transfer",
             Family::Rs => "rs",
+            Family::Copies => "copies",
         })
     }
 }
@@ -61,6 +64,9 @@ impl Spec {
     }
 
     pub(super) fn validate(&self) -> Result<(), SpecError> {
+        if *self == Spec::copies(self.nodes()) {
+            return Ok(());
+        }
         let shape = Some(self.shape());
         Spec::new(self.family, self.data_nodes(), self.parity_nodes(), shape).map(drop)
     }
@@ -86,7 +92,7 @@ impl Spec {
     pub(super) fn elements(&self) -> usize {
         let (base, digits) = self.shape();
         let positions = match self.family {
-            Family::Diagonal | Family::Rs => self.nodes(),
+            Family::Diagonal | Family::Rs | Family::Copies => self.nodes(),
             Family::Transfer => self.data_nodes().div_ceil(self.parity_nodes()),
         };
         base.saturating_pow((digits + positions - 1) as u32)
@@ -123,7 +129,9 @@ fn choose(family: Family, data: usize, parity: usize, shape: Option<Shape>) -> R
 }
 
 fn check_counts(family: Family, data: usize, parity: usize) -> Result<(), String> {
-    if !(1..=PARITY_MAX).contains(&parity) {
+    if family == Family::Copies {
+        Err("only the catalog is kept as copies".into())
+    } else if !(1..=PARITY_MAX).contains(&parity) {
         Err(format!("the parity count must be from 1 to {PARITY_MAX}"))
     } else if data == 0 {
         Err("the data count must be at least 1".into())

@@ -104,6 +104,8 @@ fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Resul
     spawn("doorkeeper", move || doorkeeper.run_doorkeeper())?;
     if !options.read_only {
         let spare = options.spare.clone().map(|path| Spare { path, wait: options.spare_wait });
+        let compactor = upkeep.clone();
+        spawn("compactor", move || compactor.run_compactor())?;
         spawn("committer", move || fs.run_committer())?;
         spawn("worker", move || worker.run_worker(spare))?;
     }

@@ -10,83 +10,15 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use serde::{Deserialize, Serialize};
-
-use super::label::{Identity, Label};
-use super::shard::{LOST_SUM, Shard, Summer};
+use super::label::seal;
 use super::volume::{Access, Name};
-use super::{BLOCK_BYTES, Block, Disk, FORMAT_VERSION};
+use super::{BLOCK_BYTES, Disk};
 use crate::base::buffer::Buffer;
-use crate::base::frame::Frame;
-use crate::base::id::Id;
-use crate::base::ranges::Ranges;
-use crate::format::{ChunkId, ChunkSummary, Group};
+use crate::base::frame::HEAD_BYTES;
+use crate::format::{Group, Identity, LOST_SUM, Label, Record};
 
-pub const HEAD: Frame = Frame { magic: b"mendfsJH", version: FORMAT_VERSION, body_bytes_max: 256 };
-pub const RECORD: Frame = Frame { magic: b"mendfsJR", version: FORMAT_VERSION, body_bytes_max: 64 << 20 };
 pub(super) const FIRST_RECORD_OFFSET: u64 = BLOCK_BYTES as u64;
 const STEP_BYTES: usize = 1 << 20;
-
-/// What one group does to one shard.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Change {
-    pub shard: Shard,
-    /// The stamp that the shard must have for the change to apply.
-    pub previous: Group,
-    /// Rows whose space is given back.
-    pub punch: Ranges,
-    /// Rows whose space is taken ahead of their contents.
-    pub allocate: Ranges,
-    /// In ascending order of index.
-    pub blocks: Vec<NewBlock>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct NewBlock {
-    pub index: u32,
-    pub sum: u32,
-    /// Follows the frame.
-    #[serde(skip)]
-    pub bytes: Block,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Record {
-    pub salt: Id,
-    pub group: Group,
-    pub previous: Group,
-    /// The store's account of the whole group, the same on every disk.
-    #[serde(with = "serde_bytes")]
-    pub summary: Vec<u8>,
-    pub changes: Vec<Change>,
-    /// Shards to delete.
-    pub removals: Vec<ChunkId>,
-}
-
-impl NewBlock {
-    /// Without `contents` it marks the block as unknown.
-    pub fn new(summer: Summer, index: u32, contents: Option<Block>) -> Self {
-        match contents {
-            Some(bytes) => Self { index, sum: summer.sum(index, &bytes), bytes },
-            None => Self { index, sum: LOST_SUM, bytes: Block::from([0; BLOCK_BYTES]) },
-        }
-    }
-}
-
-impl Change {
-    /// One shard's part of what a group did to its chunk.
-    pub fn new(shard: Shard, summary: &ChunkSummary, blocks: Vec<NewBlock>) -> Self {
-        let previous = summary.previous[usize::from(shard.node)];
-        Self { shard, previous, punch: summary.punch.clone(), allocate: summary.allocate.clone(), blocks }
-    }
-
-    fn is_valid(&self) -> bool {
-        self.shard.is_valid()
-            && self.punch.end().max(self.allocate.end()) <= self.shard.rows_max
-            && self.blocks.is_sorted_by(|left, right| left.index < right.index)
-            && self.blocks.last().is_none_or(|block| block.index < self.shard.blocks_max())
-    }
-}
 
 /// What a journal held when the disk was opened.
 #[derive(Default)]
@@ -100,7 +32,8 @@ pub struct Replay {
 impl Disk {
     pub(super) fn read_journal_head(&self) -> Option<(Identity, u64)> {
         let file_bytes = self.guard.call(|volume| volume.length(Name::Journal)).ok()?;
-        let (head, _) = self.read_frame(&HEAD, Name::Journal, 0, file_bytes).ok()?;
+        let frame = self.read_frame(&Record::HEAD, Name::Journal, 0, file_bytes)?;
+        let head = Record::HEAD.open(&frame).ok()?;
         Some(head).filter(|(_, size_bytes): &(Identity, u64)| *size_bytes <= file_bytes)
     }
 
@@ -112,18 +45,18 @@ impl Disk {
             let length = STEP_BYTES.min((size_bytes - offset) as usize);
             self.write(Name::Journal, offset, &zeros[..length], Access::Direct)?;
         }
-        let head = HEAD.seal(&(self.identity(), size_bytes));
+        let head = Record::HEAD.seal(&(self.identity(), size_bytes));
         self.write(Name::Journal, 0, &head, Access::Random)?;
         self.guard.call(|volume| volume.sync(&[Name::Journal]))
     }
 
     fn read_record(&self, label: &Label, offset: u64, file_bytes: u64) -> Option<(Record, u64)> {
-        let (mut record, frame_bytes): (Record, usize) =
-            self.read_frame(&RECORD, Name::Journal, offset, file_bytes).ok()?;
+        let frame = self.read_frame(&Record::FRAME, Name::Journal, offset, file_bytes)?;
+        let mut record = Record::open(&frame).ok()?;
         if record.salt != label.journal_salt || record.group <= record.previous {
             return None;
         }
-        let mut end = offset + frame_bytes.next_multiple_of(BLOCK_BYTES) as u64;
+        let mut end = offset + frame.len().next_multiple_of(BLOCK_BYTES) as u64;
         for change in &mut record.changes {
             if !change.is_valid() {
                 return None;
@@ -169,13 +102,12 @@ impl Disk {
         for start in (from..file_bytes).step_by(STEP_BYTES) {
             let count = self.read(Name::Journal, start, &mut bytes, Access::Sequential).unwrap_or(0);
             for (block, offset) in bytes[..count].chunks(BLOCK_BYTES).zip((start..).step_by(BLOCK_BYTES)) {
-                let salted = block
-                    .get(crate::base::frame::HEAD_BYTES..)
-                    .is_some_and(|body| body.starts_with(&label.journal_salt.0));
-                if salted && let Ok((record, _)) = self.read_frame::<Record>(&RECORD, Name::Journal, offset, file_bytes)
-                {
-                    committed = committed.max(Some(record.previous));
+                if !block.get(HEAD_BYTES..).is_some_and(|body| body.starts_with(&label.journal_salt.0)) {
+                    continue;
                 }
+                let frame = self.read_frame(&Record::FRAME, Name::Journal, offset, file_bytes);
+                let record = frame.and_then(|frame| Record::open(&frame).ok());
+                committed = committed.max(record.map(|record| record.previous));
             }
         }
         committed
@@ -184,7 +116,11 @@ impl Disk {
     /// Appends a record and makes it durable. It takes effect through `install`.
     pub fn write_record(&self, record: &mut Record) -> io::Result<()> {
         record.salt = self.label.lock().journal_salt;
-        let frame = RECORD.seal(record);
+        for change in &mut record.changes {
+            self.overlay.lock().add_fresh_sums(change);
+        }
+
+        let frame = seal(&Record::FRAME, record)?;
         let blocks = || record.changes.iter().flat_map(|change| &change.blocks);
         let frame_bytes = frame.len().next_multiple_of(BLOCK_BYTES);
         let mut pieces = frame.chunks(BLOCK_BYTES).chain(blocks().map(|block| &block.bytes[..]));

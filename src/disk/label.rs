@@ -1,84 +1,107 @@
-//! A disk's label: whose disk it is, how far it has come, and the way into the pool.
+//! Reading and writing a disk's label, and noticing when someone else has written it.
 //!
 //! There are two copies, never written at the same time. The intact one with the
 //! higher sequence number counts.
 
 use std::io;
+use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
+use super::Disk;
 use super::volume::{Access, Name};
-use super::{Disk, FORMAT_VERSION};
 use crate::base::frame::{Frame, FrameError, HEAD_BYTES};
-use crate::base::id::Id;
-use crate::format::Group;
+use crate::base::process::Process;
+use crate::format::{Label, Owner};
 
-pub const FRAME: Frame = Frame { magic: b"mendfsLB", version: FORMAT_VERSION, body_bytes_max: 32 << 20 };
+/// A disk is written only if its label was found to be our own no longer ago than this.
+pub const OWNER_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    pub pool: Id,
-    pub disk: Id,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Label {
-    pub identity: Identity,
-    pub sequence: u64,
-    /// The journal holds the groups after this one.
-    pub checkpoint: Group,
-    /// Known to be committed. No later group has been written in place on this disk.
-    pub decided: Group,
-    /// If set, shards that changed after this group may be missing or old here.
-    pub behind_since: Option<Group>,
-    /// The pool was closed in good order, and the journal is empty.
-    pub clean: bool,
-    /// Marks the journal's records, so that leftovers from before the checkpoint are not taken for them.
-    pub journal_salt: Id,
-    /// The store's state as of `decided`.
-    #[serde(with = "serde_bytes")]
-    pub state: Vec<u8>,
+/// Refuses to write what could not be read again.
+pub(super) fn seal<T: serde::Serialize>(frame: &Frame, value: &T) -> io::Result<Vec<u8>> {
+    let sealed = frame.seal(value);
+    match frame.length(&sealed) {
+        Some(_) => Ok(sealed),
+        None => Err(io::Error::other(format!("a record of {} bytes is too large to be read again", sealed.len()))),
+    }
 }
 
 impl Disk {
-    /// Reads the frame at `offset` of a file of `file_bytes`; returns it with the size it has there.
-    pub(super) fn read_frame<T: serde::de::DeserializeOwned>(
-        &self,
-        frame: &Frame,
-        name: Name,
-        offset: u64,
-        file_bytes: u64,
-    ) -> Result<(T, usize), FrameError> {
+    /// The bytes of the frame at `offset` of a file of `file_bytes`, if one of this kind starts there.
+    pub(super) fn read_frame(&self, frame: &Frame, name: Name, offset: u64, file_bytes: u64) -> Option<Vec<u8>> {
         let read = |length: usize| {
             let mut bytes = vec![0; length];
-            self.read(name, offset, &mut bytes, Access::Random).ok().map(|_| bytes)
+            self.read(name, offset, &mut bytes, Access::Random).ok()?;
+            Some(bytes)
         };
-        let length = read(HEAD_BYTES).and_then(|head| frame.length(&head));
-        let length = length.filter(|length| offset + *length as u64 <= file_bytes);
-        let bytes = length.and_then(read).ok_or(FrameError::Damaged)?;
-        Ok((frame.open(&bytes)?, bytes.len()))
+        let length = frame.length(&read(HEAD_BYTES)?)?;
+        if offset + length as u64 <= file_bytes { read(length) } else { None }
     }
 
     pub(super) fn read_label(&self, copy: u8) -> Result<Label, FrameError> {
         let name = Name::Label(copy);
         let file_bytes = self.guard.call(|volume| volume.length(name)).unwrap_or(0);
-        self.read_frame(&FRAME, name, 0, file_bytes).map(|(label, _)| label)
+        Label::open(&self.read_frame(&Label::FRAME, name, 0, file_bytes).ok_or(FrameError::Damaged)?)
+    }
+
+    /// Fails if another process has written the label since this one did.
+    fn check_owner(&self) -> io::Result<()> {
+        let own = self.label.lock().clone();
+        let is_foreign = |found: &Label| {
+            let is_rival = found.sequence == own.sequence && found.journal_salt != own.journal_salt;
+            found.identity == own.identity && own.sequence > 0 && (found.sequence > own.sequence || is_rival)
+        };
+        if let Some(found) = self.read_label(0).ok().filter(is_foreign) {
+            let taker = found.owner.map_or("another process".to_owned(), |owner| owner.process.to_string());
+            let reason = self.displacement.get_or_init(|| format!("{taker} has taken the pool over"));
+            return Err(io::Error::other(reason.clone()));
+        }
+        *self.owner_checked.lock() = Instant::now();
+        Ok(())
+    }
+
+    pub(super) fn check_owner_if_due(&self) -> io::Result<()> {
+        // A simulation must not depend on the clock.
+        let is_due = self.settings.threads && self.owner_checked.lock().elapsed() > OWNER_CHECK_INTERVAL;
+        if is_due { self.check_owner() } else { Ok(()) }
+    }
+
+    /// Set once the disk has been found in another process's hands.
+    pub fn displacement(&self) -> Option<&str> {
+        self.displacement.get().map(String::as_str)
+    }
+
+    /// Whether the directory's lock keeps out everyone who reaches it as this process does.
+    pub fn is_local(&self) -> bool {
+        self.is_local.get().copied().unwrap_or(false)
     }
 
     /// Changes the label and writes it to `copies`, one after the other.
     pub fn write_label(&self, copies: &[u8], change: impl FnOnce(&mut Label)) -> io::Result<()> {
-        let bytes = {
-            let mut label = self.label.lock();
-            change(&mut label);
-            label.sequence += 1;
-            label.behind_since = self.behind_since();
-            FRAME.seal(&*label)
-        };
+        let owner = Owner { process: Process::this().clone(), is_local: self.is_local() };
+        self.write_label_of(Some(owner), copies, change)
+    }
+
+    /// Declares that nobody has the pool open, whoever the label names.
+    pub fn disown(&self) -> io::Result<()> {
+        self.write_label_of(None, &[1, 0], |_| {})
+    }
+
+    fn write_label_of(&self, owner: Option<Owner>, copies: &[u8], change: impl FnOnce(&mut Label)) -> io::Result<()> {
         // A directory that someone has emptied must stay empty.
-        self.guard.call(|volume| volume.probe())?;
+        self.probe()?;
+        self.check_owner()?;
+
+        let behind_since = self.behind_since();
+        let mut label = self.label.lock();
+        change(&mut label);
+        label.sequence += 1;
+        label.behind_since = behind_since;
+        label.owner = owner.filter(|_| !label.clean);
+        let bytes = seal(&Label::FRAME, &*label)?;
+        drop(label);
+
         for &copy in copies {
             let name = Name::Label(copy);
-            self.guard.call_with_reserve(|volume| volume.create(name))?;
+            self.change(|volume| volume.create(name))?;
             self.write(name, 0, &bytes, Access::Random)?;
             self.guard.call(|volume| volume.sync(&[name]))?;
         }

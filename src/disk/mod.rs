@@ -9,44 +9,40 @@ mod blocks;
 mod checkpoint;
 mod directory;
 mod guard;
-pub mod journal;
-pub mod label;
+mod journal;
+mod label;
 mod lanes;
 mod overlay;
-mod shard;
+mod reader;
+mod shards;
 mod survey;
+mod table;
 pub mod volume;
 mod write_behind;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 pub use self::blocks::{Blocks, Fetched};
 pub use self::directory::{Directory, is_own_entry};
-pub use self::label::{Identity, Label};
+pub use self::journal::Replay;
+pub use self::label::OWNER_CHECK_INTERVAL;
 #[cfg(test)]
 pub use self::lanes::waits_so_far;
 pub use self::lanes::{Lane, Ticket, on_each, wait_for_all};
-pub use self::shard::Shard;
 pub use self::survey::{Found, Survey};
-use self::volume::{Access, Name, Site};
+use self::volume::{Access, Name, Site, Volume};
 use crate::base::id::Id;
 use crate::base::text::show;
 use crate::code::BLOCK_BYTES;
-use crate::format::{ChunkId, Group};
-
-/// The version of everything that mendfs keeps on a disk.
-pub const FORMAT_VERSION: u32 = 1;
-
-/// `BLOCK_BYTES` bytes.
-pub type Block = Arc<[u8]>;
+use crate::format::{ChunkId, Group, Identity, Label};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -70,7 +66,7 @@ impl Settings {
 pub struct Errors {
     pub read: AtomicU64,
     pub checksum: AtomicU64,
-    /// Labels and journals that were found damaged and written anew.
+    /// Labels, journals and blocks of checksums that were found damaged and written anew.
     pub mended_files: AtomicU64,
 }
 
@@ -88,7 +84,14 @@ pub struct Disk {
     lanes: Option<lanes::Lanes>,
     identity: Mutex<Identity>,
     label: Mutex<Label>,
+    owner_checked: Mutex<Instant>,
+    displacement: OnceLock<String>,
+    is_local: OnceLock<bool>,
     lag: Mutex<Lag>,
+    /// Of the shards that are being rebuilt.
+    rebuilt_sums: Mutex<BTreeMap<ChunkId, table::Sums>>,
+    /// Shards that could not be healed in place.
+    unhealed: Mutex<BTreeSet<ChunkId>>,
     overlay: Mutex<overlay::Overlay>,
     unsynced: Mutex<BTreeSet<ChunkId>>,
     journal_end: AtomicU64,
@@ -106,7 +109,12 @@ impl Disk {
             lanes: settings.threads.then(lanes::Lanes::start).transpose()?,
             identity: Mutex::default(),
             label: Mutex::default(),
+            owner_checked: Mutex::new(Instant::now()),
+            displacement: OnceLock::new(),
+            is_local: OnceLock::new(),
             lag: Mutex::default(),
+            rebuilt_sums: Mutex::default(),
+            unhealed: Mutex::default(),
             overlay: Mutex::default(),
             unsynced: Mutex::default(),
             journal_end: AtomicU64::new(journal::FIRST_RECORD_OFFSET),
@@ -117,6 +125,10 @@ impl Disk {
 
     pub fn path(&self) -> &Path {
         self.site.path()
+    }
+
+    pub fn shown_path(&self) -> String {
+        show(self.path())
     }
 
     pub fn site(&self) -> Arc<dyn Site> {
@@ -207,6 +219,12 @@ impl Disk {
     }
 
     fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
-        self.guard.call_with_reserve(|volume| volume.write(name, offset, bytes, access))
+        self.change(|volume| volume.write(name, offset, bytes, access))
+    }
+
+    /// Makes a call that changes the disk and may need space.
+    fn change(&self, call: impl Fn(&dyn Volume) -> io::Result<()>) -> io::Result<()> {
+        self.check_owner_if_due()?;
+        self.guard.call_with_reserve(call)
     }
 }

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Disk;
 use super::guard::is_full;
 use super::journal::Replay;
-use super::label::{Identity, Label};
 use super::volume::{Name, Space};
 use crate::base::frame::FrameError;
+use crate::format::{Identity, Label};
 
 pub enum Found {
     /// No label and no journal of any pool.
@@ -38,6 +38,8 @@ impl Disk {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Found::InUse,
             Err(error) => return Found::Unreadable(error.to_string()),
         }
+        self.is_local.get_or_init(|| self.guard.call(|volume| volume.is_local()).unwrap_or(false));
+
         let copies = [0, 1].map(|copy| self.read_label(copy));
         if let Some(Err(FrameError::Version(version))) =
             copies.iter().find(|copy| matches!(copy, Err(FrameError::Version(_))))

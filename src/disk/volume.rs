@@ -72,5 +72,9 @@ pub trait Volume: Send + Sync {
     fn prepare(&self) -> io::Result<()>;
     /// Fails if the volume is no longer at its site or no longer works. It must not wake a sleeping disk.
     fn probe(&self) -> io::Result<()>;
+    /// Whether the volume is on a filesystem that only this machine has mounted.
+    fn is_local(&self) -> io::Result<bool> {
+        Ok(true)
+    }
     fn space(&self) -> io::Result<Space>;
 }

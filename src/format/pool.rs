@@ -7,12 +7,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ChunkId, DISKS_MAX, History, Layout, Slot, Summary};
+use super::{ChunkId, DISKS_MAX, History, Layout, Slot, SlotSet, Summary};
 use crate::base::frame;
 use crate::base::id::Id;
 use crate::code::{BLOCK_BYTES, Spec};
 
 pub const CHUNK_BYTES_MAX: u64 = 1 << 30;
+pub const UNIT_BYTES_MAX: u64 = 4 << 20;
+const UNIT_BYTES_DEFAULT: u64 = 256 << 10;
 pub const JOURNAL_BYTES_MAX: u64 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +50,8 @@ pub struct Config {
     pub spec: Spec,
     /// How much of a file one chunk holds.
     pub chunk_bytes: u64,
+    /// How much of a new chunk lies on one disk before the next disk's turn.
+    pub unit_bytes: u64,
     /// By slot.
     pub members: Vec<Option<Member>>,
     /// Work is under way that leaves unlisted shards behind if it is cut short.
@@ -57,6 +61,22 @@ pub struct Config {
 }
 
 impl Config {
+    /// Small shards get a smaller unit, since space is given back and moved a stripe at a time.
+    pub fn default_unit_bytes(chunk_bytes: u64, spec: Spec) -> u64 {
+        let shard_bytes = chunk_bytes / u64::from(spec.data.max(1));
+        1 << (shard_bytes / 64).clamp(BLOCK_BYTES as u64, UNIT_BYTES_DEFAULT).ilog2()
+    }
+
+    /// The members that take new shards.
+    pub fn active_slots(&self) -> SlotSet {
+        self.members().filter(|(_, member)| !member.draining).map(|(slot, _)| slot).collect()
+    }
+
+    /// The code that the catalog should have: two more copies than the files have parities.
+    pub fn catalog_spec(&self) -> Spec {
+        Spec::copies((usize::from(self.spec.parity) + 2).min(self.active_slots().len()))
+    }
+
     pub fn members(&self) -> impl Iterator<Item = (Slot, &Member)> {
         (0..).zip(&self.members).filter_map(|(slot, member)| Some((slot, member.as_ref()?)))
     }
@@ -73,6 +93,7 @@ impl Config {
         let whole_blocks =
             |bytes: u64, max: u64| (1..=max).contains(&bytes) && bytes.is_multiple_of(BLOCK_BYTES as u64);
         whole_blocks(self.chunk_bytes, CHUNK_BYTES_MAX)
+            && whole_blocks(self.unit_bytes, UNIT_BYTES_MAX)
             && self.members.len() <= DISKS_MAX
             && self.members().next().is_some()
             && self.members().all(|(_, member)| whole_blocks(member.journal_bytes, 4 * JOURNAL_BYTES_MAX))
@@ -117,8 +138,9 @@ impl State {
 
 impl PoolRecord {
     fn is_valid(&self) -> bool {
-        let chunks = self.counters.catalog_bytes.div_ceil(self.config.chunk_bytes.max(1));
-        self.config.is_valid() && chunks <= self.catalog.len() as u64
+        let capacities =
+            self.catalog.iter().map(|layout| layout.shape.capacity_bytes.unwrap_or(self.config.chunk_bytes));
+        self.config.is_valid() && self.counters.catalog_bytes <= capacities.fold(0, u64::saturating_add)
     }
 
     /// The record after one more group; `None` if the summary makes no sense.

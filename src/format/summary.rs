@@ -20,6 +20,24 @@ pub struct ChunkSummary {
 }
 
 impl ChunkSummary {
+    /// Without what the chunk's record says of rows that the group left alone. Recovery does
+    /// not need that, and with it a journal record would grow with the chunk's fragments.
+    pub fn abridged(&self) -> Self {
+        let Layout { id, spec, shape, places, rows, .. } = &self.layout;
+        let layout = Layout {
+            id: *id,
+            spec: *spec,
+            shape: *shape,
+            places: places.clone(),
+            rows: self.fresh.union(&self.journaled).intersection(rows),
+            held: Ranges::default(),
+            wide: Ranges::default(),
+        };
+        let Self { previous, fresh, journaled, punch, allocate, .. } = self;
+        let [fresh, journaled, punch, allocate] = [fresh, journaled, punch, allocate].map(Ranges::clone);
+        Self { layout, previous: previous.clone(), fresh, journaled, punch, allocate }
+    }
+
     /// Whether this is the chunk's first group.
     pub fn is_new(&self) -> bool {
         self.previous.contains(&0)

@@ -37,6 +37,9 @@ impl Change<'_> {
 
 impl Fs {
     pub fn set_attributes(&self, ino: Ino, new: Attributes, writer: Writer) -> Result<Inode> {
+        if let Some(size) = new.size {
+            self.approach_size(ino, size)?;
+        }
         self.change(|change| {
             let mut inode =
                 if new.size.is_some() { regular(change.catalog, ino)? } else { existing(change.catalog, ino)? };

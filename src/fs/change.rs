@@ -1,41 +1,58 @@
 //! Running one changing operation as a whole or not at all.
 //!
-//! The catalog's part is a transaction. Chunks that the operation made are deleted
-//! if it fails, and those that it dropped are deleted only once it has succeeded.
+//! The catalog's part is a transaction. The operation only prepares its changes to chunks
+//! and to gathered bytes, and they are applied once the transaction has succeeded.
 
 use std::sync::Arc;
 
 use super::lifetime::References;
-use super::{Fs, Ino, Inode, State, Time};
-use crate::base::error::{Errno, Result};
-use crate::catalog::{Catalog, ChunkRow};
-use crate::store::{Chunk, Claim, Pressure, Store};
+use super::packs::{Packer, PackerChanges};
+use super::{Fs, Ino, Inode, State, Time, load_chunk};
+use crate::base::error::{Errno, Error, Result};
+use crate::catalog::Catalog;
+use crate::format::ChunkId;
+use crate::store::{Chunk, Claim, Edit, Pressure, Store};
+
+/// What must be done, as a change of its own, before an operation can go through.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Obstacle {
+    /// The file's contents must leave the catalog.
+    Inline(Ino),
+    /// It takes another pack to gather so many bytes.
+    Pack { bytes: u64 },
+}
+
+/// The catalog, a resumed pack that turns out too small, and a new pack.
+const OBSTACLES_MAX: usize = 3;
 
 pub(super) struct Change<'a> {
     pub catalog: &'a Catalog,
     pub store: &'a Store,
     pub references: &'a mut References,
+    pub packer: &'a Packer,
+    pub packer_changes: PackerChanges,
     pub now: Time,
+    /// How new space is claimed.
+    pub claim: Claim,
     created: Vec<Arc<Chunk>>,
     dropped: Vec<Arc<Chunk>>,
-    /// An existing chunk has changed, and that cannot be undone.
-    is_irreversible: bool,
+    edits: Vec<Edit>,
+    obstacle: Option<Obstacle>,
 }
 
 impl Change<'_> {
     pub fn new_inode(&self, mode: u32, uid: u32, gid: u32) -> Inode {
-        let (ino, generation, now) = (self.catalog.new_ino(), self.store.epoch(), self.now);
         Inode {
-            ino,
-            generation,
+            ino: self.catalog.new_ino(),
+            generation: self.store.epoch(),
             mode,
             uid,
             gid,
             links: 1,
-            accessed: now,
-            modified: now,
-            changed: now,
-            born: now,
+            accessed: self.now,
+            modified: self.now,
+            changed: self.now,
+            born: self.now,
             ..Inode::default()
         }
     }
@@ -52,76 +69,140 @@ impl Change<'_> {
         self.catalog.update_inode(inode)
     }
 
-    pub fn chunk_for_writing(&mut self, ino: Ino, position: u64) -> Result<Arc<Chunk>> {
-        if let Some(row) = self.catalog.first_chunk(ino, position..position + 1)? {
-            return self.store.chunk(row.layout);
-        }
-        self.store.catalog_file().check_room(0)?;
-        let chunk = self.store.create_chunk(Claim::IfRoom)?;
-        self.created.push(chunk.clone());
-        self.catalog.insert_chunk(ino, position, &chunk.layout())?;
-        Ok(chunk)
+    /// The error with which the operation gives up, to be run again once `obstacle` is out of the way.
+    pub fn blocked_by(&mut self, obstacle: Obstacle) -> Error {
+        self.obstacle = Some(obstacle);
+        Errno::NOSPC.into()
     }
 
-    /// Changes one of the inode's chunks, and keeps count of its space. `work` must be all or nothing.
-    pub fn edit(
-        &mut self,
-        inode: &mut Inode,
-        chunk: &Arc<Chunk>,
-        work: impl FnOnce(&Store) -> Result<()>,
-    ) -> Result<()> {
-        let before = chunk.allocated_bytes();
-        work(self.store)?;
-        self.is_irreversible |= !self.created.iter().any(|created| created.id == chunk.id);
-        inode.allocated_bytes = (inode.allocated_bytes + chunk.allocated_bytes()).saturating_sub(before);
-        Ok(())
+    pub fn chunk(&self, id: ChunkId) -> Result<Arc<Chunk>> {
+        load_chunk(self.catalog, self.store, id)
+    }
+
+    /// Lists a chunk that has just been made. It is deleted again if the operation fails.
+    pub fn adopt_chunk(&mut self, chunk: &Arc<Chunk>, owner: Ino, position: u64) -> Result<()> {
+        self.created.push(chunk.clone());
+        self.catalog.insert_chunk(owner, position, &chunk.layout())
     }
 
     /// Returns the space that the chunk had.
-    pub fn drop_chunk(&mut self, row: ChunkRow) -> Result<u64> {
-        self.catalog.delete_chunk(row.layout.id)?;
-        let chunk = self.store.chunk(row.layout)?;
+    pub fn drop_chunk(&mut self, id: ChunkId) -> Result<u64> {
+        let chunk = self.chunk(id)?;
+        self.catalog.delete_chunk(id)?;
         self.dropped.push(chunk.clone());
         Ok(chunk.allocated_bytes())
+    }
+
+    pub fn edit(&mut self, edit: Edit) {
+        self.edits.push(edit);
+    }
+
+    /// Edits a chunk that is the inode's own, and keeps count of its space.
+    pub fn edit_own(&mut self, inode: &mut Inode, edit: Edit) {
+        inode.allocated_bytes = inode.allocated_bytes.saturating_add(edit.gained_bytes(&self.edits));
+        inode.allocated_bytes = inode.allocated_bytes.saturating_sub(edit.freed_bytes());
+        self.edits.push(edit);
     }
 }
 
 impl Fs {
-    pub(super) fn change_locked<T>(&self, state: &mut State, work: impl FnOnce(&mut Change) -> Result<T>) -> Result<T> {
-        self.store.check_writable()?;
-        let State { catalog, references, is_closed: false } = state else { return Err(Errno::ROFS.into()) };
-        let (store, now) = (&*self.store, Time::now());
+    /// Runs `work` once. With its result comes the obstacle, if it failed because of one.
+    fn attempt<T>(
+        &self,
+        state: &mut State,
+        claim: Claim,
+        work: &mut impl FnMut(&mut Change) -> Result<T>,
+    ) -> (Result<T>, Option<Obstacle>) {
+        let (catalog, store) = (&state.catalog, &*self.store);
         let mut change = Change {
             catalog,
             store,
-            references,
-            now,
+            references: &mut state.references,
+            packer: &state.packer,
+            packer_changes: PackerChanges::default(),
+            now: Time::now(),
+            claim,
             created: Vec::new(),
             dropped: Vec::new(),
-            is_irreversible: false,
+            edits: Vec::new(),
+            obstacle: None,
         };
-        let result = catalog.transaction(|| work(&mut change));
-        let unwanted = if result.is_ok() { &change.dropped } else { &change.created };
-        unwanted.iter().for_each(|chunk| store.delete_chunk(chunk));
+        let result = catalog.transaction(|| {
+            let value = work(&mut change)?;
+            change.release_dead_bytes()?;
+            Ok(value)
+        });
+
+        let Change { packer_changes, created, dropped, edits, obstacle, .. } = change;
+        if result.is_ok() {
+            edits.into_iter().for_each(|edit| store.apply(edit));
+            dropped.iter().for_each(|chunk| store.delete_chunk(chunk));
+            self.note_deaths(&packer_changes);
+            state.packer.apply(packer_changes);
+        } else {
+            created.iter().for_each(|chunk| store.delete_chunk(chunk));
+        }
         self.schedule.note_change(store.pressure());
-        result.map_err(|error| if change.is_irreversible { store.stop(error) } else { error })
+        (result, obstacle)
+    }
+
+    fn remove_obstacle(&self, state: &mut State, claim: Claim, obstacle: Obstacle) -> Result<()> {
+        match obstacle {
+            Obstacle::Inline(ino) => self.change_locked(state, claim, |change| change.move_out_of_catalog(ino)),
+            Obstacle::Pack { bytes } => self.open_another_pack(state, claim, bytes),
+        }
+    }
+
+    pub(super) fn change_locked<T>(
+        &self,
+        state: &mut State,
+        claim: Claim,
+        mut work: impl FnMut(&mut Change) -> Result<T>,
+    ) -> Result<T> {
+        self.store.check_writable()?;
+        if state.is_closed {
+            return Err(Errno::ROFS.into());
+        }
+        for _ in 0..OBSTACLES_MAX {
+            match self.attempt(state, claim, &mut work) {
+                (Err(_), Some(obstacle)) => self.remove_obstacle(state, claim, obstacle)?,
+                (result, _) => return result,
+            }
+        }
+        self.attempt(state, claim, &mut work).0
     }
 
     /// Runs `work`, waiting first if too much is uncommitted. If it finds no space, it
     /// runs once more after all deleted space has come back.
-    pub(super) fn change<T>(&self, mut work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
+    pub(super) fn change<T>(&self, work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
+        self.change_claiming(Claim::IfRoom, work)
+    }
+
+    pub(super) fn change_claiming<T>(&self, claim: Claim, mut work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
         self.store.check_writable()?;
         if self.store.pressure() == Pressure::Full {
             self.relieve()?;
         }
         self.store.space().refresh_if_tight();
-        let result = self.change_locked(&mut self.state.lock(), &mut work);
-        match result {
+
+        match self.change_and_place(claim, &mut work) {
             Err(error) if error.is(Errno::NOSPC) => {
                 self.flush()?;
-                self.change_locked(&mut self.state.lock(), work)
+                self.change_and_place(claim, work)
             }
             other => other,
         }
+    }
+
+    fn change_and_place<T>(&self, claim: Claim, work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
+        let mut state = self.state.lock();
+        let value = self.change_locked(&mut state, claim, work)?;
+        let grown_pack = self.place_ripe_files(&mut state);
+        drop(state);
+
+        if let Some(pack) = grown_pack {
+            self.store.stream(&pack);
+        }
+        Ok(value)
     }
 }

@@ -115,7 +115,8 @@ impl Fs {
     /// Closes the open group, unless it is empty. Operations go on into the next.
     pub fn close_group(&self, turn: &mut Turn) -> Result<Option<Closed>> {
         self.store.check_writable()?;
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        self.settle_pack(&mut state).map_err(|error| self.store.stop(error))?;
         let catalog = &state.catalog;
         if !self.store.is_dirty() && !self.schedule.can_shrink.load(Relaxed) {
             return Ok(None);

@@ -8,10 +8,8 @@ use std::collections::HashMap;
 use super::change::Change;
 use super::{Fs, Ino, Inode};
 use crate::base::error::Result;
-use crate::catalog::PIECES_MAX;
+use crate::catalog::{NO_FILE, PIECES_MAX};
 
-/// The owner of chunks that belong to no file yet.
-pub(super) const NO_FILE: Ino = 0;
 const RUN_LENGTH: u64 = 16;
 
 /// How many times the kernel has been told of each inode and has not forgotten it.
@@ -25,19 +23,20 @@ impl References {
         *count = count.saturating_add(1);
     }
 
-    /// Returns whether any are left.
-    fn subtract(&mut self, ino: Ino, times: u64) -> bool {
-        let Some(run) = self.0.get_mut(&(ino / RUN_LENGTH)) else { return false };
+    fn contains(&self, ino: Ino) -> bool {
+        self.0.get(&(ino / RUN_LENGTH)).is_some_and(|run| run[(ino % RUN_LENGTH) as usize] > 0)
+    }
+
+    fn subtract(&mut self, ino: Ino, times: u64) {
+        let Some(run) = self.0.get_mut(&(ino / RUN_LENGTH)) else { return };
         let count = &mut run[(ino % RUN_LENGTH) as usize];
         // A count that has overflowed stays up until the unmount.
         if *count < u32::MAX {
             *count = u64::from(*count).saturating_sub(times) as u32;
         }
-        let any_left = *count > 0;
         if run.iter().all(|count| *count == 0) {
             self.0.remove(&(ino / RUN_LENGTH));
         }
-        any_left
     }
 }
 
@@ -51,11 +50,26 @@ impl Change<'_> {
         self.changed(inode)
     }
 
-    fn drop_all_chunks(&mut self, ino: Ino) -> Result<()> {
-        while let Some(row) = self.catalog.first_chunk(ino, 0..u64::MAX)? {
-            self.drop_chunk(row)?;
+    /// Frees a step's worth of an inode that nobody can reach. Returns whether more is left.
+    fn reclaim(&mut self, ino: Ino) -> Result<bool> {
+        let Some(mut inode) = self.catalog.inode(ino)?.filter(|inode| inode.links == 0) else { return Ok(false) };
+        if self.references.contains(ino) {
+            return Ok(false);
         }
-        Ok(())
+        if self.clear_excess(&mut inode, &(0..u64::MAX))?.is_some() {
+            return Ok(true);
+        }
+
+        if inode.chunked {
+            self.clear(&mut inode, 0..u64::MAX)?;
+        } else {
+            self.catalog.delete_pieces(ino, 0..PIECES_MAX)?;
+        }
+        if inode.has_xattrs {
+            self.catalog.delete_xattrs(ino)?;
+        }
+        self.catalog.delete_inode(ino)?;
+        Ok(false)
     }
 }
 
@@ -73,7 +87,8 @@ impl Fs {
     /// The kernel has dropped `times` references to the inode.
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut state = self.state.lock();
-        let is_due = !state.references.subtract(ino, times) && state.catalog.is_orphan(ino).unwrap_or(false);
+        state.references.subtract(ino, times);
+        let is_due = !state.references.contains(ino) && state.catalog.is_orphan(ino).unwrap_or(false);
         drop(state);
         if is_due && self.store.check_writable().is_ok() {
             self.reclaim(ino);
@@ -82,22 +97,12 @@ impl Fs {
 
     /// This is a step of its own, so that a file can lose its name even when its contents are lost.
     fn reclaim(&self, ino: Ino) {
-        let result = self.change(|change| {
-            let Some(inode) = change.catalog.inode(ino)?.filter(|inode| inode.links == 0) else { return Ok(()) };
-            if change.references.subtract(ino, 0) {
-                return Ok(());
+        loop {
+            match self.change(|change| change.reclaim(ino)) {
+                Ok(true) => {}
+                Ok(false) => return,
+                Err(error) => return log::warn!("cannot free the space of deleted inode {ino}: {error}"),
             }
-            match inode.chunked {
-                true => change.drop_all_chunks(ino)?,
-                false => change.catalog.delete_pieces(ino, 0..PIECES_MAX)?,
-            }
-            if inode.has_xattrs {
-                change.catalog.delete_xattrs(ino)?;
-            }
-            change.catalog.delete_inode(ino)
-        });
-        if let Err(error) = result {
-            log::warn!("cannot free the space of deleted inode {ino}: {error}");
         }
     }
 
@@ -114,7 +119,12 @@ impl Fs {
     }
 
     pub(super) fn drop_ownerless_chunks(&self) -> Result<()> {
-        self.change(|change| change.drop_all_chunks(NO_FILE))
+        self.change(|change| {
+            while let Some(row) = change.catalog.first_chunk(NO_FILE, 0..u64::MAX)? {
+                change.drop_chunk(row.id)?;
+            }
+            Ok(())
+        })
     }
 
     /// The kernel has let go of everything.

@@ -11,8 +11,10 @@ mod chunks;
 mod committer;
 mod contents;
 mod lifetime;
+mod migration;
 mod names;
-mod small;
+mod packs;
+mod recode;
 mod walk;
 mod xattrs;
 
@@ -22,7 +24,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 pub use self::attributes::Attributes;
-pub use self::chunks::Listed;
+pub use self::chunks::{Listed, Owner};
 pub use self::contents::{Allocation, Writer};
 pub use self::names::{NAME_BYTES_MAX, NewInode, Rename};
 pub use self::walk::Visit;
@@ -32,13 +34,15 @@ use crate::catalog::Catalog;
 pub use crate::catalog::{Entry, Ino, Inode, Time};
 use crate::disk::Settings;
 use crate::disk::volume::Site;
-use crate::store::{self, Blueprint, DiskSpace, Store, Strictness};
+use crate::format::ChunkId;
+use crate::store::{self, Blueprint, Chunk, DiskSpace, Store, Strictness};
 
 pub const ROOT: Ino = 1;
 
 struct State {
     catalog: Catalog,
     references: lifetime::References,
+    packer: packs::Packer,
     /// The last commit has begun, and would not include a further change.
     is_closed: bool,
 }
@@ -49,6 +53,8 @@ pub struct Fs {
     schedule: committer::Schedule,
     /// Counts reads and writes, so that upkeep can tell when to give way.
     transfers: AtomicU64,
+    /// Counts the operations in which bytes of a pack lost their file.
+    deaths: AtomicU64,
 }
 
 /// An inode that the caller has a number for. `ESTALE` is what an NFS client expects if it has gone.
@@ -56,11 +62,29 @@ fn existing(catalog: &Catalog, ino: Ino) -> Result<Inode> {
     catalog.inode(ino)?.ok_or_else(|| Errno::STALE.into())
 }
 
+/// A chunk that the catalog names.
+fn load_chunk(catalog: &Catalog, store: &Store, id: ChunkId) -> Result<Arc<Chunk>> {
+    match store.chunk_in_memory(id) {
+        Some(chunk) => Ok(chunk),
+        None => store.chunk(catalog.layout(id)?),
+    }
+}
+
 impl Fs {
     fn with_catalog(store: Arc<Store>, create: bool) -> Result<Self> {
-        let state =
-            State { catalog: Catalog::open(store.clone(), create)?, references: Default::default(), is_closed: false };
-        Ok(Self { store, state: Mutex::new(state), schedule: Default::default(), transfers: 0.into() })
+        let state = State {
+            catalog: Catalog::open(store.clone(), create)?,
+            references: Default::default(),
+            packer: Default::default(),
+            is_closed: false,
+        };
+        Ok(Self {
+            store,
+            state: Mutex::new(state),
+            schedule: Default::default(),
+            transfers: 0.into(),
+            deaths: 0.into(),
+        })
     }
 
     /// Makes a pool with an empty root directory that belongs to `owner`, a user and a group.
@@ -86,6 +110,7 @@ impl Fs {
         fs.inode(ROOT)?;
         if fs.store.is_writable() {
             fs.reclaim_orphans();
+            fs.migrate()?;
         }
         Ok(fs)
     }

@@ -159,7 +159,7 @@ impl Fs {
             }
 
             if inode.kind() == libc::S_IFLNK {
-                change.write_small(&mut inode, 0, new.target)?;
+                change.write_inline(&mut inode, 0, new.target)?;
                 inode.size = new.target.len() as u64;
             } else {
                 change.inherit_acl(&parent, &mut inode, new.umask)?;

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Entry, Fs, Ino, Inode, ROOT};
+use super::{Entry, Fs, Ino, Inode, ROOT, load_chunk};
 use crate::base::error::{Errno, Error, Result};
 use crate::catalog::{Catalog, PIECE_BYTES};
 
@@ -111,7 +111,10 @@ impl Fs {
                 break;
             }
             from = row.position + 1;
-            self.store.chunk(row.layout)?;
+            load_chunk(catalog, &self.store, row.id)?;
+        }
+        for extent in catalog.extents(ino, 0..u64::MAX)? {
+            load_chunk(catalog, &self.store, extent.chunk)?;
         }
         Ok(())
     }

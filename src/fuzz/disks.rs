@@ -6,9 +6,9 @@
 
 use super::specimen::{DISKS, PARITY, Specimen};
 use crate::base::frame;
-use crate::disk::journal::{HEAD, RECORD, Record};
-use crate::disk::label::{self, Label};
 use crate::disk::volume::Name;
+use crate::format::Record;
+use crate::format::{Label, Record};
 use crate::upkeep::{JobKind, NoHelpers, Status};
 
 /// The first byte of each input picks the disks that it goes to, and how the pool is opened.
@@ -53,7 +53,7 @@ fn overwrite(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 
 pub fn label_seeds(pool: &Specimen) -> Vec<Vec<u8>> {
     let label = pool.label(0);
-    Plan::seeds(&[label::FRAME.seal(&label), frame::encode(&label), label.state])
+    Plan::seeds(&[Label::FRAME.seal(&label), frame::encode(&label), label.state])
 }
 
 /// The parts: the whole file, the frame's body, and the store's state in it.
@@ -64,9 +64,9 @@ pub fn label(mut pool: Specimen, input: &[u8]) {
         let own = pool.label(disk);
         let bytes = match (part % 3, frame::decode::<Label>(body)) {
             (0, _) => body.to_vec(),
-            (1, Some(label)) if disk > 0 => label::FRAME.seal(&Label { identity: own.identity, ..label }),
-            (1, _) => label::FRAME.seal_body(body),
-            _ => label::FRAME.seal(&Label { state: body.to_vec(), ..own }),
+            (1, Some(label)) if disk > 0 => Label::FRAME.seal(&Label { identity: own.identity, ..label }),
+            (1, _) => Label::FRAME.seal_body(body),
+            _ => Label::FRAME.seal(&Label { state: body.to_vec(), ..own }),
         };
         (0..2).for_each(|copy| pool.file(disk, Name::Label(copy)).clone_from(&bytes));
     }
@@ -77,7 +77,7 @@ pub fn journal_seeds(pool: &Specimen) -> Vec<Vec<u8>> {
     let (record, ..) = pool.records(0).pop().expect("the journal has records");
     let head = frame::encode(&(pool.label(0).identity, pool.disks[0][&Name::Journal].len() as u64));
     let [summary, short] = [(); 2].map(|()| record.summary.clone());
-    Plan::seeds(&[RECORD.seal(&record), head, frame::encode(&record), summary, short])
+    Plan::seeds(&[Record::FRAME.seal(&record), head, frame::encode(&record), summary, short])
 }
 
 /// The parts: the last record's bytes, the head's body, that record's body, the summary
@@ -89,10 +89,10 @@ pub fn journal(mut pool: Specimen, input: &[u8]) {
         let (own, offset, frame_bytes) = pool.records(disk).pop().expect("the journal has records");
         let (offset, bytes) = match part % 5 {
             0 => (offset, body.to_vec()),
-            1 => (0, HEAD.seal_body(body)),
-            2 => (offset, RECORD.seal_body(body)),
+            1 => (0, Record::HEAD.seal_body(body)),
+            2 => (offset, Record::FRAME.seal_body(body)),
             4 if disk == DISKS - 1 => (offset, vec![0; frame_bytes]),
-            _ => (offset, RECORD.seal(&Record { summary: body.to_vec(), ..own })),
+            _ => (offset, Record::FRAME.seal(&Record { summary: body.to_vec(), ..own })),
         };
         overwrite(pool.file(disk, Name::Journal), offset, &bytes);
     }

@@ -11,10 +11,9 @@ use crate::base::error::Result;
 use crate::base::frame;
 use crate::code::{BLOCK_BYTES, Family, Spec};
 use crate::disk::Settings;
-use crate::disk::journal::{RECORD, Record};
-use crate::disk::label::{self, Label};
 use crate::disk::volume::Name;
-use crate::format::ChunkId;
+use crate::format::{ChunkId, Record};
+use crate::format::{Label, Record};
 use crate::fs::{Fs, NewInode, ROOT, Writer};
 use crate::store::{Blueprint, Store, Strictness};
 use crate::upkeep::Upkeep;
@@ -51,7 +50,7 @@ fn settings(writable: bool) -> Settings {
 fn grow(family: Family, contents: &[u8]) -> Result<Vec<Vec<SavedFile>>> {
     let disks: Vec<Memory> = (0..DISKS).map(|index| Memory::new(index, Files::new())).collect();
     let spec = Spec::new(family, DISKS - PARITY, PARITY, None).expect("every family has this code");
-    let blueprint = Blueprint { spec, chunk_bytes: Some(CHUNK_BYTES) };
+    let blueprint = Blueprint { spec, chunk_bytes: Some(CHUNK_BYTES), unit_bytes: Some(8 << 10) };
     let fs = Fs::create(disks.iter().map(Memory::site).collect(), settings(true), &blueprint, (0, 0))?;
     let new = NewInode { mode: libc::S_IFREG | 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: &[] };
     let ino = fs.make(ROOT, Some(FILE_NAME), new)?.ino;
@@ -88,15 +87,15 @@ impl Specimen {
     }
 
     pub fn label(&self, disk: usize) -> Label {
-        label::FRAME.open(&self.disks[disk][&Name::Label(0)]).expect("the label is intact")
+        Label::FRAME.open(&self.disks[disk][&Name::Label(0)]).expect("the label is intact")
     }
 
     /// The records since the checkpoint, each with its offset and the size of its frame.
     pub fn records(&self, disk: usize) -> Vec<(Record, usize, usize)> {
         let (journal, salt) = (&self.disks[disk][&Name::Journal], self.label(disk).journal_salt);
         let record_at = |offset: usize| {
-            let record = RECORD.open::<Record>(&journal[offset..]).ok().filter(|record| record.salt == salt)?;
-            Some((record, offset, RECORD.length(&journal[offset..])?))
+            let record = Record::FRAME.open::<Record>(&journal[offset..]).ok().filter(|record| record.salt == salt)?;
+            Some((record, offset, Record::FRAME.length(&journal[offset..])?))
         };
         (0..journal.len()).step_by(BLOCK_BYTES).filter_map(record_at).collect()
     }

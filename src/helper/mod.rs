@@ -17,9 +17,9 @@ pub use self::client::{Link, Remotes};
 pub use self::server::serve;
 use crate::base::frame::{Frame, FrameError, HEAD_BYTES};
 use crate::base::ranges::Ranges;
-use crate::disk::Identity;
+use crate::format::Identity;
 
-pub const MESSAGE: Frame = Frame { magic: b"mendfsHP", version: 1, body_bytes_max: 256 << 10 };
+pub const MESSAGE: Frame = Frame { magic: b"mendfsHP", version: 2, body_bytes_max: 256 << 10 };
 
 #[derive(Serialize, Deserialize)]
 struct Hello {

@@ -109,18 +109,22 @@ impl World {
         fs.store().space().refresh();
     }
 
-    /// Damages every drive of a whole pool, but no row on more than R.
+    /// Damages every drive of a whole pool, but no row on more than its code can bear.
     pub fn rot_rows(&mut self) {
         let (fs, members) = (self.fs(), self.members());
-        for layout in fs.chunks(0).map(|listed| listed.chunk.layout()).collect::<Vec<_>>() {
-            let shard = self.shard_of(&layout);
+        for chunk in fs.chunks(0).map(|listed| listed.chunk).collect::<Vec<_>>() {
+            let (layout, shard) = (chunk.layout(), chunk.shard(0));
             for row in layout.rows.values() {
-                let extents = shard.extents(&shard.blocks_of(&Ranges::from(row..row + 1)));
+                let runs = shard.runs(&shard.blocks_of(&Ranges::from(row..row + 1)));
                 for place in self.random.choose_multiple(&layout.places, layout.spec.parity.into()) {
                     let (_, drive) = members.iter().find(|(slot, _)| *slot == place.slot).expect("it is a member");
-                    let page = pages_of(&extents[self.random.usize(..extents.len())].bytes()).start;
+                    let page = pages_of(&runs[self.random.usize(..runs.len())].bytes()).start;
                     let drive = &mut self.machine.lock().drives[*drive];
-                    drive.files.get(shard.name()).expect("the pool is whole").spoil_page(page, &mut self.random);
+                    drive
+                        .files
+                        .get(Name::Shard(chunk.id))
+                        .expect("the pool is whole")
+                        .spoil_page(page, &mut self.random);
                     drive.health = Health::Damaged;
                 }
             }

@@ -124,6 +124,15 @@ impl Simulation {
         world.is_left_alone = false;
     }
 
+    pub fn compact(&self) {
+        let fs = self.world.lock().fs();
+        let death_count = fs.death_count();
+        let done = self.run_job(JobKind::CatchUp, false, |_, job| fs.compact(job));
+        if done.is_some() && fs.death_count() != death_count {
+            self.world.lock().counts.add("compactions");
+        }
+    }
+
     fn add(&self, drive: usize) -> Option<()> {
         let machine = self.world.lock().machine.clone();
         self.run_job(JobKind::Add, false, |upkeep, job| {
@@ -167,8 +176,12 @@ impl Simulation {
         let drive_count = world.machine.lock().drives.len();
         let spare = (0..drive_count).find(|drive| members.iter().all(|(_, member)| member != drive));
         drop(world);
-        let is_converting = fs.store().census().iter().any(|(spec, _)| *spec != config.spec);
-        if is_converting || config.sweep_due || config.members().any(|(_, member)| member.draining) {
+        let is_converting = fs.store().census().iter().any(|(spec, _)| *spec != config.spec && !spec.is_copies());
+        if is_converting
+            || fs.can_fit_catalog()
+            || config.sweep_due
+            || config.members().any(|(_, member)| member.draining)
+        {
             return self.run_job(JobKind::CatchUp, !is_sound, |upkeep, job| upkeep.resume(job));
         }
         match (choice, spare) {

@@ -123,8 +123,7 @@ impl World {
         if self.random.u8(..3) == 0 {
             self.expect("a flush", fs.flush());
             self.check_shards();
-            let has_name = |ino| seen.inos.contains(&ino);
-            assert!(fs.chunks(0).all(|listed| listed.ino.is_none_or(has_name)), "a chunk belongs to no file");
+            self.check_owners(&seen);
         }
     }
 
@@ -173,14 +172,15 @@ impl Simulation {
         let drives = sizes.map(|total_bytes| Drive { total_bytes, ..Drive::default() }).collect();
         let machine = Arc::new(Mutex::new(Machine::new(drives, random.fork())));
         let chunk_bytes = [64 << 10, 64 << 10, 100 << 10, 128 << 10][random.usize(..4)];
-        log::info!("{spec} on {members} drives, in chunks of {chunk_bytes}");
-        let blueprint = Blueprint { spec, chunk_bytes: Some(chunk_bytes) };
+        let unit_bytes = 4096 << random.u8(..3);
+        log::info!("{spec} on {members} drives, in chunks of {chunk_bytes} with a unit of {unit_bytes}");
+        let blueprint = Blueprint { spec, chunk_bytes: Some(chunk_bytes), unit_bytes: Some(unit_bytes) };
         let fs = Fs::create(sites(&machine)[..members].to_vec(), settings(true), &blueprint, (0, 0));
         let mut counts = Counts::default();
         counts.add(match spec.family {
             Diagonal => "pools made as diagonal",
             Transfer => "pools made as transfer",
-            Rs => "pools made as rs",
+            _ => "pools made as rs",
         });
         let world = World {
             random,
@@ -218,6 +218,7 @@ impl Simulation {
                     84 => self.survive_rot_in_every_row(),
                     85..87 => self.readmit(),
                     87..91 => drop(self.reshape()),
+                    91..94 => self.compact(),
                     _ if is_sound => {}
                     _ => drop(self.make_whole()),
                 }

@@ -84,7 +84,14 @@ fn nothing_synced_is_lost() {
     counts.0.iter().for_each(|(what, count)| println!("{count:>9} {what}"));
     assert!(failures.is_empty(), "\n{}\nTo see one step by step: tools/soak.sh --replay SEED", failures.join("\n"));
     // A simulator that no longer gets to the hard cases would pass too.
-    let hard = ["crashes during recovery", "crashes during upkeep", "past R: some EIO", "disks removed", "conversions"];
+    let hard = [
+        "crashes during recovery",
+        "crashes during upkeep",
+        "past R: some EIO",
+        "disks removed",
+        "conversions",
+        "compactions",
+    ];
     for what in hard.into_iter().filter(|_| crashes >= CRASHES_DEFAULT) {
         assert!(counts.get(what) > 0, "there were no {what}");
     }

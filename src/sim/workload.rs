@@ -12,8 +12,8 @@ use crate::fs::{Allocation, Attributes, Fs, NewInode, Rename, Writer};
 use crate::store::Pressure;
 
 const FILES_MAX: usize = 7;
-/// A write beyond this moves a file out of the catalog.
-const SMALL_BYTES: usize = 256 << 10;
+/// A file this large gets chunks of its own, whatever the chunk size.
+const LARGE_BYTES: usize = 256 << 10;
 
 fn split(path: &str) -> (&str, &[u8]) {
     path.rsplit_once('/').map(|(parent, name)| (parent, name.as_bytes())).expect("a path has a slash")
@@ -66,7 +66,7 @@ impl World {
     fn some_range(&mut self, size: usize) -> Range<usize> {
         let chunk_bytes = self.fs().store().chunk_bytes() as usize;
         let start = match self.random.u8(..8) {
-            0 | 1 if size < SMALL_BYTES + chunk_bytes => size,
+            0 | 1 if size < LARGE_BYTES + chunk_bytes => size,
             2 => self.random.usize(..=size / chunk_bytes) * chunk_bytes,
             3 => self.random.usize(..=size) / 4096 * 4096,
             _ => self.random.usize(..size.max(20_000)),
@@ -90,12 +90,16 @@ impl World {
         let (node, kind) =
             if is_directory { (Node::Directory, libc::S_IFDIR) } else { (Node::File(Arc::default()), libc::S_IFREG) };
         self.apply(|tree| drop(tree.insert(path.clone(), node)), |fs| make(fs, &path, kind | 0o700));
-        if !is_directory && self.random.u8(..4) > 0 && self.is_running() && self.model.present().contains_key(&path) {
-            self.write(&path, SMALL_BYTES..SMALL_BYTES + 1);
-            if self.random.u8(..4) > 0 && self.is_running() {
-                self.truncate(&path, 1);
-            }
+        if is_directory || !self.is_running() || !self.model.present().contains_key(&path) {
+            return;
         }
+        let first_write = match self.random.u8(..8) {
+            0 => return,
+            1 => 0..self.random.usize(1..2000),
+            2..5 => 0..self.random.usize(1..33_000),
+            _ => LARGE_BYTES..LARGE_BYTES + 1,
+        };
+        self.write(&path, first_write);
     }
 
     fn remove(&mut self, path: &str) {

@@ -9,10 +9,9 @@ use super::drive::Health;
 use super::machine::{Shared, drive_at};
 use super::model::{Model, Seen};
 use crate::base::error::{Errno, Result};
-use crate::code::BLOCK_BYTES;
-use crate::disk::Shard;
-use crate::format::{ChunkId, Layout, Slot};
-use crate::fs::Fs;
+use crate::disk::volume::Name;
+use crate::format::{ChunkId, Slot};
+use crate::fs::{Fs, Owner};
 
 /// With less than this free on a drive, `ENOSPC` is a fair answer.
 const AMPLE_BYTES: u64 = 1 << 20;
@@ -118,25 +117,38 @@ impl World {
         }
     }
 
-    /// How the chunk's shard files are laid out.
-    pub fn shard_of(&self, layout: &Layout) -> Shard {
-        let code = crate::code::build(layout.spec).expect("the pool uses this code");
-        let row_bytes = usize::from(layout.spec.data) * code.row_blocks() * BLOCK_BYTES;
-        let rows_max = self.fs().store().chunk_bytes().div_ceil(row_bytes as u64) as u32;
-        let (row_blocks, band_rows) = (code.row_blocks() as u16, code.band_rows() as u16);
-        Shard { chunk: layout.id, node: 0, row_blocks, band_rows, rows_max }
-    }
-
     /// After a scrub, no shard goes on past its last row.
     pub fn check_shard_lengths(&self) {
-        for listed in self.fs().chunks(0).filter(|listed| listed.ino.is_some()) {
+        for listed in self.fs().chunks(0).filter(|listed| listed.owner != Owner::Catalog) {
             let layout = listed.chunk.layout();
-            let shard = self.shard_of(&layout);
+            let shard = listed.chunk.shard(0);
             for (_, drive) in self.members() {
-                let length = self.machine.lock().drives[drive].files.get(shard.name()).map_or(0, |file| file.length());
+                let length = self.machine.lock().drives[drive]
+                    .files
+                    .get(Name::Shard(shard.chunk))
+                    .map_or(0, |file| file.length());
                 let is_trim = length <= shard.file_bytes(&layout.rows.union(&layout.held));
                 assert!(is_trim, "chunk {:x} has leftovers on drive {drive}", layout.id);
             }
+        }
+    }
+
+    /// After a mount and a flush, every chunk and every extent belongs to a file that has a name.
+    pub fn check_owners(&self, seen: &Seen) {
+        let fs = self.fs();
+        for listed in fs.chunks(0) {
+            let owners = match listed.owner {
+                Owner::Catalog => continue,
+                Owner::File(ino) => BTreeSet::from([ino]),
+                Owner::Pack => {
+                    fs.files_in_rows(&listed.chunk, &listed.chunk.layout().rows).expect("the catalog is whole")
+                }
+            };
+            assert!(
+                !owners.is_empty() && owners.is_subset(&seen.inos),
+                "chunk {:x} belongs to no file",
+                listed.chunk.id
+            );
         }
     }
 

@@ -1,13 +1,31 @@
 //! The file that the catalog lives in: the one sequence of chunks whose records are in
 //! the labels. The catalog keeps the records of all other chunks.
+//!
+//! Its chunks are whole copies, and as large as a chunk can be, so that one is enough for
+//! millions of files. Others, in the files' code or with too few copies, are `unfit`.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::chunk::SHARD_OVERHEAD_BYTES;
 use super::{Chunk, Claim, Store};
 use crate::base::error::Result;
-use crate::base::ranges::split_at_multiples;
+use crate::format::{CHUNK_BYTES_MAX, Config};
 
 pub struct CatalogFile<'a>(pub(super) &'a Store);
+
+/// Some bytes of the file that lie in one chunk.
+struct Part {
+    chunk: Arc<Chunk>,
+    /// In the chunk.
+    offset: u64,
+    /// Among the bytes that were asked for.
+    bytes: Range<usize>,
+}
+
+fn capacity_of(chunks: &[Arc<Chunk>]) -> u64 {
+    chunks.iter().map(|chunk| chunk.capacity_bytes()).sum()
+}
 
 impl CatalogFile<'_> {
     pub fn length(&self) -> u64 {
@@ -18,17 +36,35 @@ impl CatalogFile<'_> {
         self.0.groups.catalog_chunks()
     }
 
+    fn parts(&self, range: Range<u64>) -> Vec<Part> {
+        let mut parts = Vec::new();
+        let mut base = 0;
+        for chunk in self.chunks() {
+            let next_base = base + chunk.capacity_bytes();
+            let (start, end) = (range.start.max(base), range.end.min(next_base));
+            if start < end {
+                let bytes = (start - range.start) as usize..(end - range.start) as usize;
+                parts.push(Part { chunk, offset: start - base, bytes });
+            }
+            base = next_base;
+        }
+        parts
+    }
+
     /// Past its end the file reads as zeros.
     pub fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        let store = self.0;
-        let chunks = self.chunks();
-        for (index, offset, part) in split_at_multiples(offset..offset + bytes.len() as u64, store.chunk_bytes()) {
-            match chunks.get(index as usize) {
-                Some(chunk) => store.read(chunk, offset, &mut bytes[part])?,
-                None => bytes[part].fill(0),
-            }
+        let mut filled = 0;
+        for part in self.parts(offset..offset + bytes.len() as u64) {
+            filled = part.bytes.end;
+            self.0.read(&part.chunk, part.offset, &mut bytes[part.bytes])?;
         }
+        bytes[filled..].fill(0);
         Ok(())
+    }
+
+    fn create_chunk(&self, capacity_bytes: u64, claim: Claim) -> Result<Arc<Chunk>> {
+        let spec = self.0.roster.with_config(Config::catalog_spec);
+        self.0.groups.create_chunk(spec, Some(capacity_bytes), claim)
     }
 
     /// Never fails for lack of space: the caller asks `check_room` before it starts a change that it could refuse.
@@ -36,13 +72,13 @@ impl CatalogFile<'_> {
         let store = self.0;
         let end = offset + bytes.len() as u64;
         let mut chunks = self.chunks();
-        while (chunks.len() as u64) < end.div_ceil(store.chunk_bytes()) {
-            chunks.push(store.create_chunk(Claim::Always)?);
+        while capacity_of(&chunks) < end {
+            chunks.push(self.create_chunk(CHUNK_BYTES_MAX, Claim::Always)?);
             store.groups.set_catalog_chunks(chunks.clone());
         }
 
-        for (index, offset, part) in split_at_multiples(offset..end, store.chunk_bytes()) {
-            store.write(&chunks[index as usize], offset, &bytes[part], Claim::Always)?;
+        for part in self.parts(offset..end) {
+            store.apply(store.prepare_write(&part.chunk, part.offset, &bytes[part.bytes], Claim::Always)?);
         }
         store.groups.set_catalog_bytes(self.length().max(end));
         Ok(())
@@ -54,18 +90,17 @@ impl CatalogFile<'_> {
         if length >= self.length() {
             return Ok(());
         }
-        let chunk_bytes = store.chunk_bytes();
         let mut kept = self.chunks();
-        let dropped = kept.split_off(length.div_ceil(chunk_bytes) as usize);
-        if let Some(last) = kept.last().filter(|_| !length.is_multiple_of(chunk_bytes)) {
-            store.clear(last, length % chunk_bytes..chunk_bytes)?;
+        for part in self.parts(length..capacity_of(&kept)) {
+            if part.offset > 0 {
+                store.apply(store.prepare_clear(&part.chunk, part.offset..part.chunk.capacity_bytes())?);
+                continue;
+            }
+            kept.retain(|chunk| chunk.id != part.chunk.id);
+            store.groups.set_catalog_chunks(kept.clone());
+            store.delete_chunk(&part.chunk);
         }
-
         store.groups.set_catalog_bytes(length);
-        if !dropped.is_empty() {
-            store.groups.set_catalog_chunks(kept);
-            dropped.iter().for_each(|chunk| store.delete_chunk(chunk));
-        }
         Ok(())
     }
 
@@ -76,11 +111,39 @@ impl CatalogFile<'_> {
         self.0.space.check_room(last.slots(), bytes_per_disk)
     }
 
-    /// Puts `new` in the place of `old`. Returns whether that is one of the file's chunks.
-    pub fn replace(&self, old: &Chunk, new: &Arc<Chunk>) -> bool {
+    /// The first chunks that are not in the code that the catalog should have, as many as fit one new chunk.
+    pub fn unfit(&self) -> Vec<Arc<Chunk>> {
+        let wanted = self.0.roster.with_config(Config::catalog_spec);
+        let mut unfit = Vec::new();
+        let mut capacity_bytes = 0;
+        for chunk in self.chunks().into_iter().skip_while(|chunk| chunk.spec() == wanted) {
+            capacity_bytes += chunk.capacity_bytes();
+            if chunk.spec() == wanted || capacity_bytes > CHUNK_BYTES_MAX {
+                break;
+            }
+            unfit.push(chunk);
+        }
+        unfit
+    }
+
+    /// Whether the disks have room for a chunk that takes the place of `old`.
+    pub fn has_room_to_replace(&self, old: &[Arc<Chunk>]) -> bool {
+        let bytes: u64 = old.iter().map(|chunk| chunk.allocated_bytes()).sum();
+        let spec = self.0.roster.with_config(Config::catalog_spec);
+        self.0.space.has_room_for_chunk(spec, bytes + bytes / 64 + SHARD_OVERHEAD_BYTES, Claim::IfRoom)
+    }
+
+    /// An empty chunk that can take the place of `old`.
+    pub fn create_replacement(&self, old: &[Arc<Chunk>]) -> Result<Arc<Chunk>> {
+        self.create_chunk(capacity_of(old), Claim::IfRoom)
+    }
+
+    /// Puts `new` in the place of `old`. Returns whether those are still successive chunks of the file.
+    pub fn replace(&self, old: &[Arc<Chunk>], new: &Arc<Chunk>) -> bool {
         let mut chunks = self.chunks();
-        let Some(index) = chunks.iter().position(|chunk| chunk.id == old.id) else { return false };
-        chunks[index] = new.clone();
+        let is_old = |run: &[Arc<Chunk>]| run.iter().map(|chunk| chunk.id).eq(old.iter().map(|chunk| chunk.id));
+        let Some(start) = chunks.windows(old.len()).position(is_old) else { return false };
+        chunks.splice(start..start + old.len(), [new.clone()]);
         self.0.groups.set_catalog_chunks(chunks);
         true
     }

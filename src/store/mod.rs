@@ -29,15 +29,15 @@ use std::sync::Arc;
 use parking_lot::RwLockWriteGuard;
 
 pub use self::catalog_file::CatalogFile;
-pub use self::chunk::Chunk;
-use self::chunk::Chunks;
+pub use self::chunk::{Chunk, Edit};
+use self::chunk::{Chunks, SHARD_OVERHEAD_BYTES};
 use self::commit::Groups;
 pub use self::commit::{Closed, Pressure, Strictness, Turn};
 pub use self::new_pool::{Blueprint, create};
 pub use self::rebuild::{
-    Answer, Helpers, Method, Order, Pace, Rebuild, Rebuilder, Recoding, Reply, Request, Tally, answer,
+    Answer, Damage, Helpers, Method, Order, Pace, Rebuild, Rebuilder, Recoding, Reply, Request, Tally, answer,
 };
-pub use self::roster::{Candidate, Roster};
+pub use self::roster::{Candidate, Roster, disown};
 pub use self::space::{Claim, DiskSpace, Space, usable_bytes};
 use crate::base::error::{Error, Result};
 use crate::base::id::Id;
@@ -157,6 +157,10 @@ impl Store {
 
 /// Chunks, and the open group that their changes go into.
 impl Store {
+    pub fn chunk_in_memory(&self, id: ChunkId) -> Option<Arc<Chunk>> {
+        self.chunks.in_memory(id)
+    }
+
     /// The live chunk with this record. If it is in memory already, that is newer than any record.
     pub fn chunk(&self, layout: Layout) -> Result<Arc<Chunk>> {
         self.chunks.load(layout)
@@ -164,7 +168,18 @@ impl Store {
 
     /// A chunk that is all hole, in the pool's present code.
     pub fn create_chunk(&self, claim: Claim) -> Result<Arc<Chunk>> {
-        self.groups.create_chunk(claim)
+        self.groups.create_chunk(self.roster.with_config(|config| config.spec), None, claim)
+    }
+
+    /// Whether a new chunk would have room for `bytes`.
+    pub fn has_room_for_chunk(&self, bytes: u64, claim: Claim) -> bool {
+        let spec = self.roster.with_config(|config| config.spec);
+        self.space.has_room_for_chunk(spec, bytes / u64::from(spec.data) + 2 * SHARD_OVERHEAD_BYTES, claim)
+    }
+
+    /// Whether new data would be as well protected in this chunk as in a new one.
+    pub fn suits_new_data(&self, chunk: &Chunk) -> bool {
+        self.space.is_good_place(chunk.spec(), chunk.slots())
     }
 
     pub fn delete_chunk(&self, chunk: &Arc<Chunk>) {
@@ -177,22 +192,33 @@ impl Store {
         self.chunks.view(chunk).read(offset, bytes)
     }
 
-    /// Writes all of `bytes` or, with an error, none.
-    pub fn write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<()> {
-        self.groups.apply(self.chunks.prepare_write(chunk, offset, bytes, claim)?);
-        Ok(())
+    pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<Edit> {
+        self.chunks.prepare_write(chunk, offset, bytes, claim)
     }
 
-    /// Makes `range` read as zeros and gives back its whole rows; or, with an error, changes nothing.
-    pub fn clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<()> {
-        self.groups.apply(self.chunks.prepare_clear(chunk, range)?);
-        Ok(())
+    /// Makes `range` read as zeros, and gives back its whole rows.
+    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
+        self.chunks.prepare_clear(chunk, range)
     }
 
     /// Takes the space for `range` now, so that writing it later needs none.
-    pub fn allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<()> {
-        self.groups.apply(self.chunks.prepare_allocate(chunk, range)?);
-        Ok(())
+    pub fn prepare_allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
+        self.chunks.prepare_allocate(chunk, range)
+    }
+
+    /// Gives back the rows that hold nothing but `dead`, bytes that nobody will read again.
+    pub fn prepare_discard(&self, chunk: &Arc<Chunk>, dead: Range<u64>) -> Edit {
+        self.chunks.prepare_discard(chunk, dead)
+    }
+
+    /// Sets aside the space for `more` bytes that `Edit::append` will put after `promised`.
+    pub fn promise_append(&self, chunk: &Chunk, promised: Range<u64>, more: u64, claim: Claim) -> Result<()> {
+        self.chunks.promise_append(chunk, promised, more, claim)
+    }
+
+    /// Makes a prepared edit part of the open group. It cannot fail.
+    pub fn apply(&self, edit: Edit) {
+        self.groups.apply(edit);
     }
 
     /// Sends off the whole new rows of the chunk's latest run of writes, if there are

@@ -9,8 +9,10 @@ use crate::base::id::Id;
 use crate::base::text::show;
 use crate::code::{BLOCK_BYTES, Spec};
 use crate::disk::volume::Site;
-use crate::disk::{Disk, Found, Identity, Lane, Settings, on_each};
-use crate::format::{CHUNK_BYTES_MAX, COUNTER_BITS, Config, Counters, History, Member, PoolRecord, State};
+use crate::disk::{Disk, Found, Lane, Settings, on_each};
+use crate::format::{
+    CHUNK_BYTES_MAX, COUNTER_BITS, Config, Counters, History, Identity, Member, PoolRecord, State, UNIT_BYTES_MAX,
+};
 
 const CHUNK_BYTES_MIN: u64 = 64 << 10;
 const SHARD_BYTES_MAX: u64 = 64 << 20;
@@ -19,9 +21,21 @@ pub struct Blueprint {
     pub spec: Spec,
     /// By default it follows the smallest disk's size.
     pub chunk_bytes: Option<u64>,
+    /// The stripe unit. By default it follows the chunk size.
+    pub unit_bytes: Option<u64>,
 }
 
 impl Blueprint {
+    fn unit_bytes(&self, chunk_bytes: u64) -> Result<u64> {
+        match self.unit_bytes {
+            None => Ok(Config::default_unit_bytes(chunk_bytes, self.spec)),
+            Some(bytes) if bytes.is_power_of_two() && (BLOCK_BYTES as u64..=UNIT_BYTES_MAX).contains(&bytes) => {
+                Ok(bytes)
+            }
+            Some(_) => Err(Error::usage("the stripe unit must be a power of two between 4K and 4M")),
+        }
+    }
+
     fn chunk_bytes(&self, smallest_disk_bytes: u64) -> Result<u64> {
         let Some(bytes) = self.chunk_bytes else {
             let shard_bytes: u64 = 1 << (smallest_disk_bytes / 32).clamp(CHUNK_BYTES_MIN, SHARD_BYTES_MAX).ilog2();
@@ -60,9 +74,11 @@ fn label_all_or_none(disks: &[Arc<Disk>], blueprint: &Blueprint) -> Result<()> {
 
 fn label(disks: &[Arc<Disk>], blueprint: &Blueprint) -> Result<()> {
     let (members, sizes): (Vec<Member>, Vec<u64>) = disks.iter().map(new_member).collect::<Result<_>>()?;
+    let chunk_bytes = blueprint.chunk_bytes(sizes.into_iter().min().unwrap_or(0))?;
     let config = Config {
         spec: blueprint.spec,
-        chunk_bytes: blueprint.chunk_bytes(sizes.into_iter().min().unwrap_or(0))?,
+        chunk_bytes,
+        unit_bytes: blueprint.unit_bytes(chunk_bytes)?,
         members: members.iter().cloned().map(Some).collect(),
         sweep_due: false,
         notes: String::new(),

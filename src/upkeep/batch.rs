@@ -1,13 +1,15 @@
 //! Carrying out orders for new shards a batch at a time, so that small chunks share
 //! their syncs, and removing shards that no chunk lists.
 
+use std::collections::BTreeSet;
+
 use super::notes::Losses;
 use super::{Job, Upkeep};
-use crate::base::error::{Kind, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::disk::{Disk, Lane};
 use crate::format::{ChunkId, Slot};
-use crate::fs::{Ino, Listed};
-use crate::store::{Helpers, Method, Order, Rebuild, Tally};
+use crate::fs::{Ino, Listed, Owner};
+use crate::store::{Damage, Helpers, Method, Order, Rebuild, Tally};
 
 const BATCH_CHUNKS_MAX: usize = 64;
 /// An interruption loses at most about this much work.
@@ -24,7 +26,7 @@ pub(super) struct Work<'a> {
     /// A chunk was left as it was, and may do better when other disks are back.
     pub waits_for_disks: bool,
     rebuilds: Vec<Rebuild>,
-    owners: Vec<Option<Ino>>,
+    owners: Vec<Owner>,
     batch_bytes: u64,
 }
 
@@ -44,15 +46,46 @@ impl<'a> Work<'a> {
         }
     }
 
-    fn give_up(&mut self, listed: &Listed) {
-        let lacks_disks =
-            listed.chunk.layout().places.iter().any(|place| self.upkeep.store().roster().disk(place.slot).is_none());
-        self.waits_for_disks |= lacks_disks;
-        match listed.ino {
-            Some(ino) if lacks_disks => {
-                self.losses.out_of_reach.insert(ino);
-            }
-            owner => self.losses.add(owner),
+    /// The files that cannot be read because of `damage`.
+    fn victims(&mut self, listed: &Listed, damage: &Damage) -> BTreeSet<Ino> {
+        let (fs, chunk) = (&self.upkeep.fs, &listed.chunk);
+        let in_pack =
+            || Ok(&fs.unreadable_files_in_rows(chunk, &damage.lost)? | &fs.files_in_rows(chunk, &damage.doubtful)?);
+        let victims: Result<BTreeSet<Ino>> = match listed.owner {
+            Owner::File(ino) => Ok(BTreeSet::from([ino])),
+            Owner::Pack => in_pack(),
+            Owner::Catalog => Err(Error::unavailable("a part of the catalog is lost")),
+        };
+        self.losses.in_catalog |= victims.is_err();
+        victims.unwrap_or_default()
+    }
+
+    /// Records what is lost for good.
+    pub fn note_damage(&mut self, listed: &Listed, damage: &Damage) {
+        if damage.is_none() {
+            return;
+        }
+        let victims = self.victims(listed, damage);
+        self.losses.files.extend(victims);
+
+        // The neighbours of lost bytes can be read, but have no parity left until they are moved.
+        if listed.owner == Owner::Pack
+            && let Err(error) = self.upkeep.fs.empty_pack(&listed.chunk, self.job)
+        {
+            log::warn!("cannot move the sound files out of a damaged pack: {error}");
+        }
+    }
+
+    /// Records that too few of a chunk's shards can be read.
+    pub fn give_up(&mut self, listed: &Listed) {
+        let damage = Damage { lost: listed.chunk.layout().rows, ..Damage::default() };
+        let victims = self.victims(listed, &damage);
+        let missing = listed.chunk.slots().minus(self.upkeep.store().roster().online_slots());
+        if missing.is_empty() {
+            self.losses.files.extend(victims);
+        } else {
+            self.waits_for_disks = true;
+            self.losses.out_of_reach.extend(victims);
         }
     }
 
@@ -66,7 +99,7 @@ impl<'a> Work<'a> {
             Ok(rebuild) => {
                 if let Some(rebuild) = rebuild {
                     self.rebuilds.push(rebuild);
-                    self.owners.push(listed.ino);
+                    self.owners.push(listed.owner);
                 }
                 self.batch_bytes += bytes;
             }
@@ -89,11 +122,12 @@ impl<'a> Work<'a> {
         store.rebuilder().fill(&mut rebuilds, self.method, self.helpers, self.job, &mut self.tally)?;
         store.rebuilder().finish(&mut store.turn(), &mut rebuilds, &mut self.tally)?;
 
-        for (rebuild, ino) in rebuilds.iter().zip(owners) {
+        for (rebuild, owner) in rebuilds.iter().zip(owners) {
+            let listed = Listed { chunk: rebuild.chunk.clone(), owner };
             if rebuild.is_abandoned {
-                self.give_up(&Listed { chunk: rebuild.chunk.clone(), ino });
-            } else if rebuild.has_lost_rows {
-                self.losses.add(ino);
+                self.give_up(&listed);
+            } else {
+                self.note_damage(&listed, &Damage { lost: rebuild.lost_rows.clone(), ..Damage::default() });
             }
         }
         Ok(())

@@ -8,8 +8,8 @@ use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::size;
 use crate::code::{Family, Spec};
 use crate::format::Slot;
-use crate::fs::Listed;
-use crate::store::{Method, Pace, usable_bytes};
+use crate::fs::{Listed, Owner};
+use crate::store::{Method, Pace, Store, usable_bytes};
 
 /// What to change about the code; the rest stays.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -36,19 +36,23 @@ impl Conversion {
 }
 
 impl Work<'_> {
+    /// With `to_chain` it also rewrites the chunks that lack only the chain of checksums.
     /// Returns how many chunks it converted.
-    pub fn convert_chunks(&mut self) -> Result<u64> {
+    pub fn convert_chunks(&mut self, to_chain: bool) -> Result<u64> {
         let upkeep = self.upkeep;
         let store = upkeep.store();
         // A wider code needs room on more disks at once.
         self.balance()?;
 
         let spec = store.config().spec;
-        let due = || upkeep.fs.chunks(0).filter(move |listed| listed.chunk.layout().spec != spec);
-        let data_bytes = |listed: Listed| listed.chunk.shard_bytes() * u64::from(listed.chunk.layout().spec.data);
+        let is_due = move |listed: &Listed| {
+            listed.owner != Owner::Catalog && (listed.chunk.spec() != spec || (to_chain && !listed.chunk.is_chained()))
+        };
+        let due = || upkeep.fs.chunks(0).filter(is_due);
+        let data_bytes = |listed: Listed| listed.chunk.shard_bytes() * u64::from(listed.chunk.spec().data);
         self.job.expect(due().map(data_bytes).sum());
 
-        let mut converted = 0;
+        let mut converted = upkeep.fs.fit_catalog(self.job)? as u64;
         for listed in due() {
             self.job.advance(0)?;
             // A copy made now would lack the missing disks' shards.
@@ -61,9 +65,7 @@ impl Work<'_> {
             }
             match result {
                 Ok(()) => converted += 1,
-                Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => {
-                    self.losses.add(listed.ino)
-                }
+                Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => self.give_up(&listed),
                 Err(error) if error.is(Errno::NOSPC) => {
                     return Err(Error::failed(
                         "the pool has run out of room. Delete files or add a disk, and run mendfs convert again",
@@ -72,19 +74,25 @@ impl Work<'_> {
                 Err(error) => return Err(error),
             }
 
-            if store.space().usable().free_bytes < 4 * store.chunk_bytes() || converted % 64 == 0 {
+            if store.space().usable().free_bytes < 4 * store.chunk_bytes() || converted.is_multiple_of(64) {
                 upkeep.fs.flush()?;
             }
         }
         upkeep.fs.flush()?;
-        Ok(converted)
+        // If it had no room before, it may have now.
+        Ok(converted + upkeep.fs.fit_catalog(self.job)? as u64)
     }
+}
+
+/// How many chunks of files are in another code than the pool's.
+pub(super) fn chunks_to_convert(store: &Store) -> u64 {
+    let spec = store.config().spec;
+    store.census().iter().filter(|(own, _)| *own != spec && !own.is_copies()).map(|(_, count)| count).sum()
 }
 
 impl Upkeep {
     pub(super) fn is_converting(&self) -> bool {
-        let spec = self.store().config().spec;
-        self.store().census().iter().any(|(own, _)| *own != spec)
+        chunks_to_convert(self.store()) > 0
     }
 
     pub(super) fn check_healthy(&self) -> Result<()> {
@@ -115,7 +123,7 @@ impl Upkeep {
             slots.iter().map(|slot| store.space().of_disk(*slot).map_or(0, |space| space.free_bytes)).collect();
         let mut stored_bytes = 0;
         let mut largest_bytes = 0;
-        for listed in self.fs.chunks(0) {
+        for listed in self.fs.chunks(0).filter(|listed| listed.owner != Owner::Catalog) {
             let bytes = listed.chunk.allocated_bytes();
             stored_bytes += bytes;
             largest_bytes = bytes.max(largest_bytes);
@@ -149,7 +157,7 @@ impl Upkeep {
         self.store().configure(|config| config.spec = spec);
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
         work.catch_up()?;
-        let converted = work.convert_chunks()?;
+        let converted = work.convert_chunks(true)?;
         work.reshape_report(converted)
     }
 }

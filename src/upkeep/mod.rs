@@ -4,6 +4,7 @@
 //! cut short at any point, and finds from the pool's own state what is left to do.
 
 mod batch;
+mod compactor;
 mod convert;
 mod events;
 mod extract;

@@ -64,7 +64,7 @@ impl Attempt {
 }
 
 impl Upkeep {
-    fn every_tick(&self, mut work: impl FnMut()) {
+    pub(super) fn every_tick(&self, mut work: impl FnMut()) {
         while !self.is_closed() {
             work();
             std::thread::sleep(TICK);
@@ -118,6 +118,7 @@ impl Upkeep {
         let mut reported = Reported::default();
         self.every_tick(|| {
             store.roster().probe_disks();
+            store.roster().release_former_if_needless();
             store.space().refresh();
 
             let before = store.config();
@@ -134,7 +135,7 @@ impl Upkeep {
 
     fn try_site(&self, site: Arc<dyn Site>, attempt: &mut Attempt) -> Result<()> {
         let _door = self.door.lock();
-        if self.store().roster().online_disks().iter().any(|(_, disk)| disk.path() == site.path()) {
+        if self.store().roster().is_in_use(site.path()) {
             return Ok(());
         }
 
@@ -146,20 +147,18 @@ impl Upkeep {
         let disk = candidate.disk();
         attempt.disk = Some(disk.clone());
 
-        let result = self.readmit_candidate(candidate);
-        let is_readmitted = matches!(result, Ok(None));
-        if !is_readmitted {
+        let result = self.take_back(candidate);
+        if !self.store().roster().is_in_use(disk.path()) {
             disk.close();
         }
-        result?;
-        Ok(())
+        result
     }
 
     pub fn run_doorkeeper(&self) {
         let store = self.store();
         let mut attempts: BTreeMap<PathBuf, Attempt> = BTreeMap::new();
         self.every_tick(|| {
-            if store.roster().missing_members(&store.config()).is_empty() || store.stopped().is_some() {
+            if !store.roster().lacks_shards() || store.stopped().is_some() {
                 return;
             }
             for site in store.roster().sites() {

@@ -59,15 +59,6 @@ pub(super) struct Losses {
 }
 
 impl Losses {
-    pub fn add(&mut self, owner: Option<Ino>) {
-        match owner {
-            Some(ino) => {
-                self.files.insert(ino);
-            }
-            None => self.in_catalog = true,
-        }
-    }
-
     pub fn any(&self) -> bool {
         self.in_catalog || !self.files.is_empty() || !self.out_of_reach.is_empty()
     }

@@ -145,15 +145,39 @@ impl Upkeep {
         let _door = self.door.lock();
         let store = self.store();
         for site in store.roster().sites() {
-            let is_in_use = store.roster().online_disks().iter().any(|(_, disk)| disk.path() == site.path());
-            if is_in_use {
+            if store.roster().is_in_use(site.path()) {
                 continue;
             }
-            let result = store.roster().examine(site).and_then(|candidate| self.readmit_candidate(candidate));
+            let result = store.roster().examine(site).and_then(|candidate| self.take_back(candidate));
             if let Err(error) = result {
                 log::warn!("{error}");
             }
         }
+    }
+
+    /// Puts a disk that has turned up to use: as the member that it is, or as a source if it was written off.
+    pub(super) fn take_back(&self, candidate: Candidate) -> Result<()> {
+        let roster = self.store().roster();
+        match self.readmit_candidate(candidate)? {
+            Some(other) if roster.is_former(&other) && roster.lacks_shards() => self.store().turn().keep_former(other),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Fails unless `candidate` may be overwritten.
+    pub(super) fn check_erasable(&self, candidate: &Candidate) -> Result<()> {
+        let store = self.store();
+        store.roster().check_blank(candidate)?;
+        let may_be_needed = store.roster().is_former(candidate) && store.roster().lacks_shards();
+        if may_be_needed && !self.fs.chunks(0).all(|listed| store.rebuilder().is_within_reach(&listed.chunk)) {
+            return Err(Error::failed(format!(
+                "{} was a disk of this pool, and may hold the last of some files. \
+                 Name it among the pool's directories, and repair onto another",
+                show(candidate.path())
+            )));
+        }
+        Ok(())
     }
 
     /// Gives the candidate back if it is not a missing member.
@@ -172,7 +196,7 @@ impl Upkeep {
         let store = self.store();
         let candidate = store.roster().examine(site)?;
         let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
-        store.roster().check_blank(&candidate)?;
+        self.check_erasable(&candidate)?;
 
         let missing = store.roster().missing_members(&store.config());
         let path = show(candidate.path());

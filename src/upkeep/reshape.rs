@@ -177,6 +177,13 @@ impl Work<'_> {
         let upkeep = self.upkeep;
         let store = upkeep.store();
         self.job.expect(upkeep.slot_bytes(slot));
+        upkeep.fs.flush()?;
+        for chunk in store.catalog_file().chunks().into_iter().filter(|chunk| chunk.slots().contains(slot)) {
+            let others = Rooms::of(upkeep, None).free;
+            if others.keys().all(|other| chunk.slots().contains(*other)) {
+                upkeep.fs.recode_catalog(vec![chunk], self.job)?;
+            }
+        }
 
         let no_room = |_| {
             Error::failed(
@@ -193,6 +200,7 @@ impl Work<'_> {
         let mut turn = store.turn();
         let disk = turn.dismiss(slot);
         upkeep.fs.flush_in(&mut turn)?;
+        drop(turn);
         if let Some(disk) = disk {
             disk.submit(Lane::Write, Disk::erase).wait();
             disk.close();
@@ -224,7 +232,7 @@ impl Upkeep {
         let _door = self.door.lock();
         let candidate = self.store().roster().examine(site)?;
         let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
-        self.store().roster().check_blank(&candidate)?;
+        self.check_erasable(&candidate)?;
 
         self.admit(|turn| {
             turn.enlist(candidate, None)?;
@@ -236,6 +244,7 @@ impl Upkeep {
     pub fn balance(&self, job: &Job) -> Result<ReshapeReport> {
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
         work.balance()?;
+        self.fs.fit_catalog(job)?;
         work.reshape_report(0)
     }
 
@@ -250,7 +259,7 @@ impl Upkeep {
 
         let mut widest = config.spec;
         for (spec, _) in store.census() {
-            if spec.nodes() > widest.nodes() {
+            if !spec.is_copies() && spec.nodes() > widest.nodes() {
                 widest = spec;
             }
         }
@@ -265,7 +274,10 @@ impl Upkeep {
         let mut short_bytes = 0;
         for listed in self.fs.chunks(0) {
             let planned = rooms.move_off(&listed, slot);
-            if let Err(bytes) = planned {
+            // A catalog that is on all the disks gets a copy fewer instead.
+            if let Err(bytes) = planned
+                && rooms.emptiest_for(&slots_of(&listed)).is_some()
+            {
                 short_bytes += bytes;
             }
         }
@@ -299,6 +311,7 @@ impl Upkeep {
             || Notes::of(self.store()).balance_due
             || config.members().any(|(_, member)| member.draining)
             || self.is_converting()
+            || self.fs.can_fit_catalog()
     }
 
     /// Finishes whatever adding, removing or converting was cut short.
@@ -310,8 +323,9 @@ impl Upkeep {
             work.balance()?;
         }
         if self.is_converting() && self.check_healthy().is_ok() {
-            work.convert_chunks()?;
+            work.convert_chunks(false)?;
         }
+        self.fs.fit_catalog(job)?;
 
         let config = self.store().config();
         for (slot, member) in config.members() {

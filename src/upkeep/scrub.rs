@@ -12,7 +12,7 @@ use crate::base::error::Result;
 use crate::base::text::size;
 use crate::code::BLOCK_BYTES;
 use crate::format::ChunkId;
-use crate::fs::{Ino, Listed};
+use crate::fs::{Ino, Listed, Owner};
 use crate::store::{Helpers, Method};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -25,6 +25,8 @@ pub struct ScrubReport {
     pub bytes_read: u64,
     pub bytes_transferred: u64,
     pub blocks_repaired: u64,
+    /// False if helpers checked some blocks against their checksums only.
+    pub parity_checked: bool,
     pub seconds: f64,
     pub helpers: Vec<HelperTraffic>,
     pub helper_errors: Vec<String>,
@@ -36,8 +38,9 @@ impl ScrubReport {
         let verified = size(self.bytes_verified);
         let lost = self.unrecoverable.len();
         let resumed = if self.resumed { ", going on from an earlier scrub" } else { "" };
+        let parity = if self.parity_checked { "" } else { ", but not the parity of the disks with helpers" };
         format!(
-            "verified {verified} in {:.1} s{resumed}; blocks repaired: {}; unrecoverable files: {lost}",
+            "verified {verified} in {:.1} s{resumed}{parity}; blocks repaired: {}; unrecoverable files: {lost}",
             self.seconds, self.blocks_repaired
         )
     }
@@ -53,12 +56,10 @@ impl Work<'_> {
 
         let mut saved = Instant::now();
         for listed in upkeep.fs.chunks(*cursor) {
-            let is_whole = store.rebuilder().verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
-            if !is_whole {
-                self.losses.add(listed.ino);
-            }
+            let damage = store.rebuilder().verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
+            self.note_damage(&listed, &damage);
 
-            if listed.ino.is_some() && self.losses.files.is_empty() {
+            if listed.owner != Owner::Catalog && self.losses.files.is_empty() {
                 *cursor = listed.chunk.id;
             }
             if saved.elapsed() > SAVE_INTERVAL {
@@ -105,6 +106,7 @@ impl Upkeep {
         let mended_files = self.store().roster().take_mended_files();
         let report = ScrubReport {
             resumed,
+            parity_checked: !tally.has_unchecked_parity,
             bytes_verified: tally.bytes_verified,
             bytes_read: helpers.iter().map(|helper| helper.bytes_read).sum(),
             bytes_transferred: helpers.iter().map(|helper| helper.bytes_sent).sum(),

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::convert::chunks_to_convert;
 use super::notes::{Finished, Notes};
 use super::{Progress, Upkeep};
 use crate::base::text::{shell_word, show};
 use crate::code::{Family, Spec};
-use crate::disk::FORMAT_VERSION;
 use crate::format::{Member, Slot};
 use crate::store::Store;
 
@@ -186,13 +186,11 @@ impl Status {
         let strays = store.roster().strays().into_iter().filter(|stray| {
             config.members().all(|(slot, member)| member.path() != stray.path || store.roster().disk(slot).is_some())
         });
-        let census = store.census();
-        let chunks_to_convert = census.iter().filter(|(spec, _)| *spec != config.spec).map(|(_, count)| count).sum();
         let Spec { family: code, data, parity, .. } = config.spec;
 
         let mut status = Self {
             pool: store.pool().to_string(),
-            format_version: FORMAT_VERSION,
+            format_version: store.roster().format_version(),
             mountpoint: mountpoint.map(show),
             state,
             problem,
@@ -200,7 +198,7 @@ impl Status {
             code,
             data,
             parity,
-            chunks_to_convert,
+            chunks_to_convert: chunks_to_convert(store),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             disks,

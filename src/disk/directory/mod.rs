@@ -5,6 +5,7 @@
 //! then stands at its path.
 
 mod flush;
+mod kind;
 mod open_files;
 mod unsynced;
 
@@ -25,6 +26,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
+use self::kind::Kind;
 use self::open_files::OpenFiles;
 use self::unsynced::Unsynced;
 use super::guard::is_full;
@@ -437,6 +439,10 @@ impl Volume for Attached {
             true => Err(Errno::ROFS.into()),
             false => Ok(()),
         }
+    }
+
+    fn is_local(&self) -> io::Result<bool> {
+        Ok(Kind::of(&self.top)?.is_local())
     }
 
     fn space(&self) -> io::Result<Space> {

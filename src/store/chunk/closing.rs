@@ -10,9 +10,7 @@ use super::update::{Address, NodeBlocks};
 use super::{Chunk, Chunks, NodeSet};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
-use crate::disk::Block;
-use crate::disk::journal::{Change, NewBlock};
-use crate::format::{ChunkSummary, Group, Slot};
+use crate::format::{Block, Change, ChunkSummary, Group, NewBlock, Slot};
 
 /// How many blocks' parity is worked out at a time.
 const UPDATE_BLOCKS_MAX: u32 = 1024;
@@ -33,13 +31,15 @@ impl ClosedChunk {
     pub fn new(chunk: Arc<Chunk>, group: Group) -> Self {
         let mut pending = chunk.pending.lock();
         let changes = Arc::new(std::mem::take(&mut pending.open));
-        let striping = pending.striping.clone();
 
         let blocks: Ranges = changes.blocks.keys().copied().collect();
-        let written = striping.rows_of(&blocks);
+        let written = pending.striping.rows_of(&blocks);
+        let fresh = written.minus(&pending.occupied);
+        pending.widen(&chunk.geometry, &fresh);
+        let striping = pending.striping.clone();
+
         let partial = written.minus(&striping.rows_within(&blocks)).minus(&changes.voided);
         let whole = written.minus(&partial);
-        let fresh = written.minus(&pending.occupied);
         let mut summary = ChunkSummary {
             layout: pending.layout.clone(),
             previous: pending.layout.places.iter().map(|place| place.stamp).collect(),
@@ -60,6 +60,9 @@ impl ClosedChunk {
         };
         for node in changed_nodes.iter() {
             pending.layout.places[node].stamp = group;
+        }
+        for node in std::mem::take(&mut pending.moved).iter() {
+            pending.layout.places[node].placed = group;
         }
         summary.layout.places.clone_from(&pending.layout.places);
 

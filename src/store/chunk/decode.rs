@@ -2,6 +2,9 @@
 //!
 //! Erasures are counted row by row, so damage on many disks does no harm as long as
 //! each row keeps k good nodes.
+//!
+//! Without the chain of checksums a block may pass and yet be old, and decoding from it
+//! would give bytes that nobody wrote. So there a spare node is read too, and must agree.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +12,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Geometry, NodeSet, View};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
-use crate::base::text::show;
 use crate::code::BLOCK_BYTES;
 use crate::disk::volume::Access;
 use crate::disk::{Blocks, Lane};
@@ -111,10 +113,28 @@ impl Decoded {
         for stretch in stretches {
             let rows_after = stretch.rows_before + stretch.rows.len() as u32;
             let bytes = geometry.node_bytes(stretch.rows_before)..geometry.node_bytes(rows_after);
-            if stretch.good.len() >= geometry.data {
+            let is_needed = !wanted.union(self.read).minus(stretch.good).is_empty();
+            if stretch.good.len() < geometry.data {
+                self.give_up_stretch(&stretch, bytes);
+            } else if geometry.is_chained
+                || !is_needed
+                || self.agree(geometry, stretch.good, stretch.rows.start, bytes.clone())
+            {
                 self.solve_stretch(geometry, &stretch, bytes);
             } else {
-                self.give_up_stretch(&stretch, bytes);
+                self.solve_rows_that_agree(geometry, &stretch);
+            }
+        }
+    }
+
+    fn solve_rows_that_agree(&mut self, geometry: &Geometry, stretch: &Stretch) {
+        for (row, rows_before) in stretch.rows.clone().zip(stretch.rows_before..) {
+            let single = Stretch { rows: row..row + 1, rows_before, good: stretch.good };
+            let bytes = geometry.node_bytes(rows_before)..geometry.node_bytes(rows_before + 1);
+            if self.agree(geometry, stretch.good, row, bytes.clone()) {
+                self.solve_stretch(geometry, &single, bytes);
+            } else {
+                self.give_up_stretch(&single, bytes);
             }
         }
     }
@@ -170,8 +190,14 @@ impl View<'_> {
         let geometry = &self.chunk.geometry;
         let blocks = rows.scaled(geometry.row_blocks);
         let (mut decoded, tried) = self.read_enough(rows, wanted, avoid, effort);
-
         let damage = decoded.damage();
+        let missed = tried.minus(decoded.read);
+        for node in geometry.all_nodes().minus(decoded.read).iter() {
+            if decoded.shortfall(geometry, rows, geometry.data) > 0 {
+                decoded.add(node, self.fetch_elsewhere(node, &blocks));
+            }
+        }
+
         decoded.solve(geometry, rows, wanted);
         if effort == Effort::Look {
             return decoded;
@@ -181,12 +207,12 @@ impl View<'_> {
             decoded.blocks_healed += self.heal(*node, &blocks, &decoded.nodes[*node], bad);
         }
         if decoded.read.len() >= geometry.data {
-            self.report_missed(tried.minus(decoded.read));
+            self.report_missed(missed);
         }
         decoded
     }
 
-    /// Reads nodes until each row has k good ones or none are left. Also returns the nodes that it tried.
+    /// Reads nodes until each row has enough good ones or none are left. Also returns the nodes that it tried.
     fn read_enough(&self, rows: &Ranges, wanted: NodeSet, avoid: NodeSet, effort: Effort) -> (Decoded, NodeSet) {
         let geometry = &self.chunk.geometry;
         let blocks = rows.scaled(geometry.row_blocks);
@@ -195,7 +221,7 @@ impl View<'_> {
         untried.sort_by_key(|node| (stale.contains(*node), !wanted.contains(*node)));
         let (enough, access) = match effort {
             Effort::Thorough => (geometry.nodes, Access::Direct),
-            Effort::Look | Effort::Heal => (geometry.data, Access::Sequential),
+            Effort::Look | Effort::Heal => (geometry.nodes_to_decode(), Access::Sequential),
         };
 
         let mut decoded = Decoded::new(geometry);
@@ -223,19 +249,23 @@ impl View<'_> {
         let all: Vec<u32> = all.values().collect();
         let (indexes, blocks): (Vec<u32>, Vec<&[u8]>) =
             bad.values().filter_map(|index| Some((index, good_block(contents, &all, index)?))).unzip();
-        let (chunk, path) = (self.chunk.id, show(disk.path()));
+        if self.chunks.roster.check_writable().is_err() {
+            return 0;
+        }
+        let (chunk, path) = (self.chunk.id, disk.shown_path());
         log::warn!("{} bad blocks in chunk {chunk:x} on {path}, {} recovered", bad.count(), blocks.len());
-        if blocks.is_empty() || self.chunks.roster.check_writable().is_err() {
+        if blocks.is_empty() {
             return 0;
         }
 
+        let stamp = self.place(node).stamp;
         let shard = self.chunk.shard(node);
         let indexes: Ranges = indexes.into_iter().collect();
         let bytes = blocks.concat();
         let under_way = self.chunk.write_under_way();
         let ticket = disk.submit(Lane::Write, move |disk| {
             let _under_way = under_way;
-            disk.write_blocks(&shard, &indexes, &bytes, &Ranges::default())
+            disk.heal_blocks(&shard, stamp, &indexes, &bytes)
         });
         self.chunks.write_behind.add(vec![ticket], blocks.len() * BLOCK_BYTES);
         blocks.len() as u64

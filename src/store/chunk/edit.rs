@@ -13,7 +13,7 @@ use super::{Chunk, Chunks};
 use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
-use crate::disk::Block;
+use crate::format::Block;
 use crate::store::space::Claim;
 
 /// A change to one chunk that is ready to be applied. Dropping it changes nothing.
@@ -26,23 +26,39 @@ pub struct Edit {
     cleared: Ranges,
     /// Rows that get space without contents.
     held: Ranges,
+    /// Rows that had no space before.
+    gained: Ranges,
     /// The bytes of a write, which may go on from the one before.
     written: Option<Range<u64>>,
 }
 
 impl Edit {
     fn new(chunk: &Arc<Chunk>) -> Self {
-        Self {
-            chunk: chunk.clone(),
-            blocks: Vec::new(),
-            cleared: Ranges::default(),
-            held: Ranges::default(),
-            written: None,
-        }
+        let (cleared, held, gained) = Default::default();
+        Self { chunk: chunk.clone(), blocks: Vec::new(), cleared, held, gained, written: None }
     }
 
-    pub(in crate::store) fn chunk(&self) -> &Arc<Chunk> {
+    /// Puts whole blocks from `offset` on, into space that `promise_append` has set aside.
+    pub fn append(chunk: &Arc<Chunk>, offset: u64, blocks: Vec<Block>) -> Self {
+        let written = offset..offset + (blocks.len() * BLOCK_BYTES) as u64;
+        assert!(offset.is_multiple_of(BLOCK_BYTES as u64) && written.end <= chunk.capacity_bytes());
+        Self { blocks: blocks_touched(&written).zip(blocks).collect(), written: Some(written), ..Self::new(chunk) }
+    }
+
+    pub fn chunk(&self) -> &Arc<Chunk> {
         &self.chunk
+    }
+
+    /// How much it adds to the chunk's allocated bytes, if the `earlier` edits are applied first.
+    pub fn gained_bytes(&self, earlier: &[Self]) -> u64 {
+        let of_same_chunk = earlier.iter().filter(|edit| edit.chunk.id == self.chunk.id);
+        let gained = of_same_chunk.fold(self.gained.clone(), |gained, edit| gained.minus(&edit.gained));
+        u64::from(gained.count()) * self.chunk.row_data_bytes()
+    }
+
+    /// How much it takes from the chunk's allocated bytes.
+    pub fn freed_bytes(&self) -> u64 {
+        u64::from(self.cleared.count()) * self.chunk.row_data_bytes()
     }
 
     pub(in crate::store) fn is_empty(&self) -> bool {
@@ -78,6 +94,7 @@ fn put_blocks(chunk: &Chunk, pending: &mut Pending, blocks: Vec<(u32, Block)>) -
     pending.layout.held.subtract(&new_rows);
     pending.open.voided.add(&new_rows);
     pending.note_write(&numbers);
+    pending.write_count += u64::from(!blocks.is_empty());
 
     let without_past = pending.striping.blocks_among(&numbers, &pending.open.voided);
     let mut overwrites = 0;
@@ -108,6 +125,12 @@ fn clear_rows(pending: &mut Pending, rows: &Ranges) {
     pending.layout.held.subtract(rows);
 }
 
+/// A range that reaches the chunk's end takes in what its last row has beyond that.
+fn to_last_row(chunk: &Chunk, range: Range<u64>) -> Range<u64> {
+    let rows_end = u64::from(chunk.geometry.rows_max) * chunk.row_data_bytes();
+    if range.end >= chunk.capacity_bytes() { range.start..rows_end } else { range }
+}
+
 impl Chunks {
     fn check_changeable(&self, chunk: &Chunk) -> Result<()> {
         self.roster.check_writable()?;
@@ -123,7 +146,7 @@ impl Chunks {
         let rows = pending.striping.rows_of(&blocks_touched(bytes).into());
         let new = rows.minus(&pending.layout.rows).minus(&pending.layout.held);
         if !new.is_empty() {
-            self.space.promise(pending.layout.slots(), chunk.geometry.node_bytes(new.count()) as u64, claim)?;
+            self.space.promise(pending.layout.slots(), chunk.geometry.space_bytes(new.count()), claim)?;
         }
         Ok(new)
     }
@@ -157,17 +180,14 @@ impl Chunks {
         }
 
         let blocks = self.blocks_after_write(chunk, offset, bytes)?;
-        self.promise_rows(chunk, &range, claim)?;
-        Ok(Edit { blocks, written: Some(range), ..Edit::new(chunk) })
+        let gained = self.promise_rows(chunk, &range, claim)?;
+        Ok(Edit { blocks, gained, written: Some(range), ..Edit::new(chunk) })
     }
 
     /// Makes `range` read as zeros, and gives back its whole rows.
-    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, mut range: Range<u64>) -> Result<Edit> {
+    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
         self.check_changeable(chunk)?;
-        let geometry = &chunk.geometry;
-        if range.end >= geometry.capacity_bytes {
-            range.end = u64::from(geometry.rows_max) * geometry.row_data_bytes();
-        }
+        let range = to_last_row(chunk, range);
 
         let pending = chunk.pending.lock();
         let (striping, layout) = (&pending.striping, &pending.layout);
@@ -190,6 +210,29 @@ impl Chunks {
     pub fn prepare_allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
         self.check_changeable(chunk)?;
         let held = self.promise_rows(chunk, &range, Claim::IfRoom)?;
-        Ok(Edit { held, ..Edit::new(chunk) })
+        Ok(Edit { gained: held.clone(), held, ..Edit::new(chunk) })
+    }
+
+    /// Gives back the rows that hold nothing but `dead`, bytes that nobody will read again.
+    /// No parity changes. A chunk that cannot be changed now keeps them.
+    pub fn prepare_discard(&self, chunk: &Arc<Chunk>, dead: Range<u64>) -> Edit {
+        let pending = chunk.pending.lock();
+        let whole_rows = pending.striping.rows_within(&blocks_within(&to_last_row(chunk, dead)).into());
+        let cleared = whole_rows.intersection(&pending.layout.rows);
+        drop(pending);
+
+        if cleared.is_empty() || self.check_changeable(chunk).is_err() {
+            return Edit::new(chunk);
+        }
+        Edit { cleared, ..Edit::new(chunk) }
+    }
+
+    /// Sets aside the space for `more` bytes that will be appended after `promised`, whose space has been.
+    pub fn promise_append(&self, chunk: &Chunk, promised: Range<u64>, more: u64, claim: Claim) -> Result<()> {
+        self.check_changeable(chunk)?;
+        let pending = chunk.pending.lock();
+        let rows_of = |bytes: Range<u64>| pending.striping.rows_of(&blocks_touched(&bytes).into());
+        let new = rows_of(promised.end..promised.end + more).minus(&rows_of(promised)).minus(&pending.layout.rows);
+        self.space.promise(pending.layout.slots(), chunk.geometry.space_bytes(new.count()), claim)
     }
 }

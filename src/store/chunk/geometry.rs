@@ -5,8 +5,7 @@ use std::sync::Arc;
 use super::NodeSet;
 use crate::base::error::{Error, Result};
 use crate::code::{self, BLOCK_BYTES, Code};
-use crate::disk::Shard;
-use crate::format::{ChunkId, DISKS_MAX, Layout};
+use crate::format::{CHUNK_BYTES_MAX, ChunkId, DISKS_MAX, Layout, Shard, UNIT_BYTES_MAX};
 
 #[derive(Clone)]
 pub struct Geometry {
@@ -16,6 +15,9 @@ pub struct Geometry {
     /// Per node.
     pub row_blocks: u32,
     pub rows_max: u32,
+    /// The rows of a stripe.
+    pub unit_rows: u32,
+    pub is_chained: bool,
     /// How many bytes the chunk can hold.
     pub capacity_bytes: u64,
 }
@@ -27,16 +29,22 @@ impl Geometry {
         let code = code::build(layout.spec).map_err(|_| damaged())?;
         let data = usize::from(layout.spec.data);
         let row_bytes = data * code.row_blocks() * BLOCK_BYTES;
+        let capacity_bytes = layout.shape.capacity_bytes.unwrap_or(chunk_bytes);
         let geometry = Self {
             data,
             nodes: layout.spec.nodes(),
             row_blocks: code.row_blocks() as u32,
-            rows_max: chunk_bytes.div_ceil(row_bytes as u64) as u32,
-            capacity_bytes: chunk_bytes,
+            rows_max: capacity_bytes.div_ceil(row_bytes as u64) as u32,
+            unit_rows: layout.shape.unit_rows.into(),
+            is_chained: layout.shape.is_chained,
+            capacity_bytes,
             code,
         };
 
-        let is_valid = layout.places.len() == geometry.nodes
+        let is_valid = (1..=CHUNK_BYTES_MAX).contains(&capacity_bytes)
+            && capacity_bytes.is_multiple_of(BLOCK_BYTES as u64)
+            && (1..=UNIT_BYTES_MAX).contains(&(geometry.node_bytes(geometry.unit_rows) as u64))
+            && layout.places.len() == geometry.nodes
             && layout.places.iter().all(|place| usize::from(place.slot) < DISKS_MAX)
             && layout.slots().len() == geometry.nodes
             && layout.rows.end().max(layout.held.end()) <= geometry.rows_max;
@@ -50,11 +58,17 @@ impl Geometry {
             row_blocks: self.row_blocks as u16,
             band_rows: self.code.band_rows() as u16,
             rows_max: self.rows_max,
+            is_chained: self.is_chained,
         }
     }
 
     pub fn all_nodes(&self) -> NodeSet {
         (0..self.nodes).collect()
+    }
+
+    /// How many nodes a decoding should read.
+    pub fn nodes_to_decode(&self) -> usize {
+        if self.is_chained { self.data } else { self.data + 1 }
     }
 
     pub fn parity_nodes(&self) -> NodeSet {
@@ -73,6 +87,12 @@ impl Geometry {
     /// The size of `rows` rows on one node.
     pub fn node_bytes(&self, rows: u32) -> usize {
         rows as usize * self.row_blocks as usize * BLOCK_BYTES
+    }
+
+    /// The space that new `rows` take on one disk, with their checksums.
+    pub fn space_bytes(&self, rows: u32) -> u64 {
+        let bytes = self.node_bytes(rows) as u64;
+        bytes + bytes / 500
     }
 
     /// How many rows make about `bytes` on one node, in whole bands.

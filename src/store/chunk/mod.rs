@@ -15,7 +15,7 @@ mod update;
 mod view;
 mod write_behind;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
@@ -29,20 +29,25 @@ pub(super) use self::view::View;
 use self::write_behind::WriteBehind;
 use super::roster::Roster;
 use super::space::{Claim, Space};
-use crate::base::error::Result;
-use crate::base::ranges::Ranges;
+use crate::base::error::{Error, Result};
 use crate::base::small_set::SmallSet;
-use crate::code::{BLOCK_BYTES, Spec};
-use crate::format::{ChunkId, Layout, Place};
+use crate::code::{self, BLOCK_BYTES, Spec};
+use crate::format::{ChunkId, Layout, Place, Shape};
 
 /// A set of one chunk's nodes.
 pub(super) type NodeSet = SmallSet<usize>;
+
+/// The two headers, the first checksums, and the backing filesystem's own records.
+pub(super) const SHARD_OVERHEAD_BYTES: u64 = 5 * BLOCK_BYTES as u64;
+/// So many chunks stay in memory when nobody uses them, so that a call need not decode a record.
+const RECENT_CHUNKS_MAX: usize = 256;
 
 /// The chunks that are in memory.
 #[derive(Default)]
 struct Live {
     chunks: HashMap<ChunkId, Weak<Chunk>>,
     length_after_prune: usize,
+    recent: VecDeque<Arc<Chunk>>,
 }
 
 impl Live {
@@ -55,6 +60,8 @@ impl Live {
             self.prune();
         }
         self.chunks.insert(chunk.id, Arc::downgrade(chunk));
+        self.recent.push_front(chunk.clone());
+        self.recent.truncate(RECENT_CHUNKS_MAX);
     }
 
     fn prune(&mut self) {
@@ -103,6 +110,10 @@ impl Chunks {
         &self.write_behind
     }
 
+    pub fn in_memory(&self, id: ChunkId) -> Option<Arc<Chunk>> {
+        self.live.lock().get(id)
+    }
+
     /// The live chunk with this record. If it is in memory already, that is newer than any record.
     pub fn load(&self, layout: Layout) -> Result<Arc<Chunk>> {
         let mut live = self.live.lock();
@@ -120,15 +131,18 @@ impl Chunks {
         Ok(Chunk::new(layout, geometry))
     }
 
-    /// A chunk that is all hole.
-    pub fn create(&self, id: ChunkId, spec: Spec, claim: Claim) -> Result<Arc<Chunk>> {
-        let slots = self.space.choose_slots(spec, id)?;
-        // The header and the checksums, and the backing filesystem's own records.
-        let overhead_bytes = 3 * BLOCK_BYTES as u64 + self.chunk_bytes / u64::from(spec.data) / 512;
-        self.space.promise(slots.iter().copied().collect(), overhead_bytes, claim)?;
+    /// A chunk that is all hole. Without `capacity_bytes` it has the pool's chunk size.
+    pub fn create(&self, id: ChunkId, spec: Spec, capacity_bytes: Option<u64>, claim: Claim) -> Result<Arc<Chunk>> {
+        let row_blocks = code::build(spec).map_err(|error| Error::failed(error.0))?.row_blocks();
+        let unit_blocks = self.roster.config().unit_bytes as usize / BLOCK_BYTES;
+        let unit_rows = if spec.data == 1 { 1 } else { (unit_blocks / row_blocks).max(1) as u16 };
+        let shape = Shape { capacity_bytes, unit_rows, is_chained: true };
 
-        let places = slots.into_iter().map(|slot| Place { slot, stamp: 0 }).collect();
-        self.load(Layout { id, spec, places, rows: Ranges::default(), held: Ranges::default() })
+        let slots = self.space.choose_slots(spec, id)?;
+        self.space.promise(slots.iter().copied().collect(), SHARD_OVERHEAD_BYTES, claim)?;
+        let places = slots.into_iter().map(|slot| Place { slot, stamp: 0, placed: 0 }).collect();
+        let (rows, held, wide) = Default::default();
+        self.load(Layout { id, spec, shape, places, rows, held, wide })
     }
 
     pub fn forget_unused(&self) {

@@ -17,9 +17,9 @@ use parking_lot::{Mutex, RwLock};
 use super::striping::{Striping, bytes_of};
 use super::{Geometry, NodeSet};
 use crate::base::ranges::Ranges;
-use crate::code::BLOCK_BYTES;
-use crate::disk::{Block, Lane, Shard};
-use crate::format::{ChunkId, Layout, Place, Slot, SlotSet};
+use crate::code::{BLOCK_BYTES, Spec};
+use crate::disk::Lane;
+use crate::format::{Block, ChunkId, Layout, Place, Shard, Slot, SlotSet};
 
 /// What one group has done to a chunk. Blocks are numbered as in the chunk, not as in a shard.
 #[derive(Default)]
@@ -61,6 +61,10 @@ pub(super) struct Pending {
     pub occupied: Ranges,
     /// The bytes written in one unbroken run, and not yet streamed.
     pub run: Range<u64>,
+    /// Nodes whose shard has moved to another disk in the open group.
+    pub moved: NodeSet,
+    /// Counts the edits that brought new contents.
+    pub write_count: u64,
     pub has_files: bool,
     pub deleted: bool,
     /// Some disk's overlay may know more about it than the files do.
@@ -72,6 +76,16 @@ pub(super) struct Pending {
 }
 
 impl Pending {
+    /// Makes those stripes wide that lie wholly within `fresh`, which are rows about to be written for
+    /// the first time. Such a stripe has the same rows either way, and all its contents are in memory.
+    pub fn widen(&mut self, geometry: &Geometry, fresh: &Ranges) {
+        let stripes = self.striping.stripes_within(fresh);
+        if geometry.unit_rows > 1 && !stripes.is_empty() {
+            self.layout.wide.add(&stripes);
+            self.striping = Arc::new(Striping::new(geometry, &self.layout));
+        }
+    }
+
     pub fn note_stored_change(&mut self, rows: &Ranges) {
         if let Some(watch) = &mut self.stored_watch {
             watch.add(rows);
@@ -110,11 +124,13 @@ impl Chunk {
             id: layout.id,
             stored: RwLock::new(Stored { places: layout.places.clone(), rows: layout.rows.clone(), gone: false }),
             pending: Mutex::new(Pending {
-                striping: Arc::new(Striping::new(&geometry)),
+                striping: Arc::new(Striping::new(&geometry, &layout)),
                 open: Changes::default(),
                 closing: None,
                 occupied: layout.rows.clone(),
                 run: 0..0,
+                moved: NodeSet::EMPTY,
+                write_count: 0,
                 has_files: layout.places.iter().any(|place| place.stamp != 0),
                 deleted: false,
                 in_journal: false,
@@ -150,12 +166,45 @@ impl Chunk {
 
     /// The space that one shard takes.
     pub fn shard_space_bytes(&self) -> u64 {
-        self.allocated_bytes() / self.geometry.data as u64 + 2 * BLOCK_BYTES as u64
+        self.allocated_bytes() / self.geometry.data as u64 + 3 * BLOCK_BYTES as u64
     }
 
-    /// The byte ranges that are not holes.
-    pub fn data_ranges(&self) -> Vec<Range<u64>> {
-        self.byte_ranges(&self.layout().rows)
+    pub fn spec(&self) -> Spec {
+        self.geometry.code.spec()
+    }
+
+    pub fn capacity_bytes(&self) -> u64 {
+        self.geometry.capacity_bytes
+    }
+
+    /// The unit in which its space is taken and given back.
+    pub fn row_data_bytes(&self) -> u64 {
+        self.geometry.row_data_bytes()
+    }
+
+    /// Whether a write that a disk dropped is caught by the read.
+    pub fn is_chained(&self) -> bool {
+        self.geometry.is_chained
+    }
+
+    /// Differs after every write.
+    pub fn write_count(&self) -> u64 {
+        self.pending.lock().write_count
+    }
+
+    /// About the size of its record.
+    pub(in crate::store) fn record_bytes(&self) -> u64 {
+        let layout = &self.pending.lock().layout;
+        let runs = layout.rows.run_count() + layout.held.run_count() + layout.wide.run_count();
+        (32 + 10 * layout.places.len() + 4 * runs) as u64
+    }
+
+    /// The first bytes from `offset` on that are not a hole. More may follow them at once.
+    pub fn next_data(&self, offset: u64) -> Option<Range<u64>> {
+        let pending = self.pending.lock();
+        let blocks = pending.striping.next_among((offset / BLOCK_BYTES as u64) as u32, &pending.layout.rows)?;
+        let bytes = bytes_of(blocks);
+        Some(bytes.start.max(offset)..bytes.end.min(self.capacity_bytes())).filter(|bytes| !bytes.is_empty())
     }
 
     /// The bytes of the chunk that `rows` hold.
@@ -227,7 +276,9 @@ impl Chunk {
             return None;
         }
         stored.places[node].slot = slot;
-        self.pending.lock().layout.places[node].slot = slot;
+        let mut pending = self.pending.lock();
+        pending.layout.places[node].slot = slot;
+        pending.moved.insert(node);
         Some(old)
     }
 

@@ -12,8 +12,8 @@ use super::{Chunk, Chunks, Geometry};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
-use crate::disk::{Block, Lane};
-use crate::format::Place;
+use crate::disk::Lane;
+use crate::format::{Block, Place};
 
 /// How much goes to each disk at a time.
 pub(super) const STEP_BYTES: usize = 512 << 10;
@@ -81,7 +81,7 @@ impl Chunks {
             let under_way = chunk.write_under_way();
             tickets.push(disk.submit(Lane::Write, move |disk| {
                 let _under_way = under_way;
-                disk.write_blocks(&shard, &blocks, &bytes, &Ranges::default())
+                disk.write_fresh(&shard, &blocks, &bytes)
             }));
         }
         self.write_behind.add(tickets, total_bytes);
@@ -92,6 +92,7 @@ impl Chunks {
     pub fn stream(&self, chunk: &Chunk) -> u64 {
         let geometry = &chunk.geometry;
         let step = geometry.rows_for(STEP_BYTES.min(self.group_bytes_max as usize / 8 / geometry.nodes));
+        let step = step.next_multiple_of(geometry.unit_rows);
         if rows_ready(geometry, &chunk.pending.lock().run, step).is_empty() {
             return 0;
         }
@@ -106,7 +107,8 @@ impl Chunks {
         }
         pending.run.start = u64::from(ready.end) * geometry.row_data_bytes();
 
-        let fresh = Ranges::from(ready).minus(&pending.occupied);
+        let fresh = Ranges::from(ready).intersection(&pending.layout.rows).minus(&pending.occupied);
+        pending.widen(geometry, &fresh);
         for rows in fresh.pieces(step) {
             self.create_files(chunk, pending);
             let nodes = encode_rows(geometry, &pending.striping, &pending.open.blocks, rows.clone());

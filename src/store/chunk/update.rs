@@ -9,8 +9,9 @@ use super::decode::good_block;
 use super::{Effort, Geometry, NodeSet, View};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
+use crate::disk::Lane;
 use crate::disk::volume::Access;
-use crate::disk::{Block, Lane};
+use crate::format::Block;
 use crate::gf;
 
 /// A node, and a block's index in its shard.

@@ -8,7 +8,7 @@ use super::state::Stored;
 use super::{Chunk, Chunks, NodeSet};
 use crate::base::ranges::Ranges;
 use crate::disk::volume::Access;
-use crate::disk::{Disk, Fetched, Lane, Ticket};
+use crate::disk::{Blocks, Disk, Fetched, Lane, Ticket};
 use crate::format::Place;
 
 /// While a view lives, no commit changes what the disks hold of its chunk.
@@ -49,11 +49,11 @@ impl View<'_> {
         self.chunk.geometry.all_nodes().filter(|node| online.contains(self.place(node).slot))
     }
 
-    /// The nodes that changed while their disk, which is online now, was away.
+    /// The nodes that changed or arrived while their disk, which is online now, was away.
     pub fn suspect_nodes(&self) -> NodeSet {
         self.chunk.geometry.all_nodes().filter(|node| {
             let behind_since = self.disk(node).and_then(|disk| disk.behind_since());
-            behind_since.is_some_and(|since| self.place(node).stamp > since)
+            behind_since.is_some_and(|since| self.place(node).last_event() > since)
         })
     }
 
@@ -96,11 +96,36 @@ impl View<'_> {
         results
     }
 
+    /// Reads blocks of a node from any disk but its own that has its shard in the current version:
+    /// one that has been replaced, an old copy of one, or a member to which the file was copied.
+    pub(super) fn fetch_elsewhere(&self, node: usize, blocks: &Ranges) -> Option<Blocks> {
+        let (shard, place) = (self.chunk.shard(node), self.place(node));
+        let roster = &self.chunks.roster;
+        let members = roster.online_disks().into_iter().filter(|(slot, _)| *slot != place.slot);
+        for disk in roster.former_disks().into_iter().chain(members.map(|(_, disk)| disk)) {
+            let blocks = blocks.clone();
+            let read = move |disk: &Disk| disk.read_blocks(&shard, place.stamp, &blocks, Access::Sequential);
+            if let Some(found) = disk.submit(Lane::Read, read).wait().and_then(|fetched| fetched.blocks) {
+                return Some(found);
+            }
+        }
+        None
+    }
+
+    /// Whether k shards can be had, from the nodes that are `current` in their places and from anywhere else.
+    pub fn has_enough_with(&self, current: NodeSet) -> bool {
+        let geometry = &self.chunk.geometry;
+        let lacking = geometry.data.saturating_sub(current.len());
+        let others = geometry.all_nodes().minus(current).iter();
+        let found = others.filter_map(|node| self.fetch_elsewhere(node, &Ranges::default()));
+        found.take(lacking).count() == lacking
+    }
+
     /// Tells the disks of `nodes` that they lack these shards, so that they catch up.
     pub fn report_missed(&self, nodes: NodeSet) {
         for node in nodes.iter() {
             let Some(disk) = self.disk(node).filter(|disk| disk.behind_since() != Some(0)) else { continue };
-            let stamp = self.place(node).stamp;
+            let stamp = self.place(node).last_event();
             let report = move |disk: &Disk| {
                 // A deleted directory is a failed disk, not a disk with shards missing.
                 disk.probe()?;
@@ -111,15 +136,16 @@ impl View<'_> {
         }
     }
 
-    /// Has the chunk's files opened anew, and rid of rows that were streamed past their end before a crash.
-    pub fn trim_shards(&self) -> Vec<Ticket<()>> {
+    /// Has the chunk's files opened anew, their tables mended, and rid of rows that were streamed
+    /// past their end before a crash.
+    pub fn tidy_shards(&self) -> Vec<Ticket<()>> {
         // A row is occupied before its write is queued, so with `pending` held no write is overtaken.
         let pending = self.chunk.pending.lock();
         let in_use = pending.occupied.union(&pending.layout.rows).union(&pending.layout.held);
-        let trim = |node: usize| {
+        let tidy = |node: usize| {
             let (shard, in_use) = (self.chunk.shard(node), in_use.clone());
-            Some(self.disk(node)?.submit(Lane::Write, move |disk| disk.trim_shard(&shard, &in_use)))
+            Some(self.disk(node)?.submit(Lane::Write, move |disk| disk.tidy_shard(&shard, &in_use)))
         };
-        self.chunk.geometry.all_nodes().iter().filter_map(trim).collect()
+        self.chunk.geometry.all_nodes().iter().filter_map(tidy).collect()
     }
 }

@@ -8,8 +8,8 @@ use super::Turn;
 use crate::base::error::{Error, Result};
 use crate::base::frame;
 use crate::base::text::show;
-use crate::disk::{Disk, Identity, Lane};
-use crate::format::{DISKS_MAX, Kinship, Slot};
+use crate::disk::{Disk, Lane};
+use crate::format::{DISKS_MAX, Identity, Kinship, Slot};
 use crate::store::roster::{Candidate, Stray, Witness, failure_of, new_member};
 
 impl Turn<'_> {
@@ -39,7 +39,7 @@ impl Turn<'_> {
 
         // Even with no group missed it may have lost a write that it had not synced.
         let (disk, position) = (&witness.disk, self.committed.position);
-        disk.fall_behind(witness.tail());
+        witness.fall_behind();
         witness.replay_through(position).wait();
 
         let journal_bytes = roster.config().member_mut(slot).map_or(0, |member| member.journal_bytes);
@@ -57,6 +57,17 @@ impl Turn<'_> {
         roster.seat(slot, disk.clone(), None);
         self.groups.space.refresh();
         Ok(())
+    }
+
+    /// Keeps a disk that the pool has written off, to read from it what no member has. It is not written to.
+    pub fn keep_former(&mut self, candidate: Candidate) {
+        match self.trust(candidate) {
+            Ok(witness) => {
+                witness.replay_through(self.committed.position).wait();
+                self.groups.roster.keep_former(witness.disk);
+            }
+            Err(stray) => self.groups.roster.note_stray(stray),
+        }
     }
 
     /// Makes `candidate` the new disk of a missing member's `slot`, or a further member.

@@ -9,6 +9,8 @@ use crate::disk::{Disk, Lane, on_each};
 
 /// Bounds on what the overlays hold, and so on what recovery has to do.
 const JOURNALS_BYTES_MAX: u64 = 40 << 20;
+/// Those of 4 GiB of blocks.
+const WAITING_SUMS_MAX: usize = 1 << 20;
 const TOUCHED_CHUNKS_MAX: usize = 1024;
 
 impl Turn<'_> {
@@ -20,14 +22,18 @@ impl Turn<'_> {
 
     pub fn checkpoint_is_due(&self) -> bool {
         let mut total_bytes = 0;
+        let mut sum_count = 0;
         for (slot, member) in self.committed.state.pool.config.members() {
-            let bytes = self.groups.roster.disk(slot).map_or(0, |disk| disk.journal_bytes());
-            if bytes > member.journal_bytes / 2 {
+            let Some(disk) = self.groups.roster.disk(slot) else { continue };
+            if disk.journal_bytes() > member.journal_bytes / 2 {
                 return true;
             }
-            total_bytes += bytes;
+            total_bytes += disk.journal_bytes();
+            sum_count += disk.waiting_sum_count();
         }
-        total_bytes > JOURNALS_BYTES_MAX || self.committed.touched.len() > TOUCHED_CHUNKS_MAX
+        total_bytes > JOURNALS_BYTES_MAX
+            || sum_count > WAITING_SUMS_MAX
+            || self.committed.touched.len() > TOUCHED_CHUNKS_MAX
     }
 
     /// Writes all committed changes in place, frees deleted space and empties the journals.

@@ -1,6 +1,7 @@
 //! The open transaction group, and closing it. Neither does any I/O.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use super::{Groups, Turn};
@@ -10,8 +11,10 @@ use crate::format::{ChunkId, Counters, Group, Layout, Slot, SlotSet, Summary, to
 use crate::store::chunk::{Chunk, ClosedChunk, Edit};
 use crate::store::space::{Claim, Promises};
 
-/// A group that has streamed this much is committed, which bounds what recovery may have to check.
-const STREAMED_BYTES_MAX: u64 = 1 << 30;
+/// Bounds what recovery may have to check, and the checksums that a record carries.
+const STREAMED_BYTES_MAX: u64 = 2 << 30;
+/// About how often a changed chunk's record is written: to the catalog's copies and in the summaries.
+const RECORD_WRITES: u64 = 8;
 
 /// How urgently the open group wants committing.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,7 +47,10 @@ impl OpenGroup {
     }
 
     fn touch(&mut self, chunk: &Arc<Chunk>) {
-        self.dirty.entry(chunk.id).or_insert_with(|| chunk.clone());
+        if let Entry::Vacant(entry) = self.dirty.entry(chunk.id) {
+            entry.insert(chunk.clone());
+            self.cost_bytes += RECORD_WRITES * chunk.record_bytes();
+        }
     }
 
     /// Takes out the changed chunks that are not the catalog's.
@@ -108,21 +114,20 @@ impl Groups {
     pub fn pressure(&self) -> Pressure {
         let open = self.open.lock();
         let cost_bytes_max = self.chunks.group_bytes_max();
-        if open.cost_bytes >= cost_bytes_max {
+        if open.cost_bytes >= cost_bytes_max || open.streamed_bytes >= STREAMED_BYTES_MAX {
             Pressure::Full
-        } else if open.cost_bytes >= cost_bytes_max / 2 || open.streamed_bytes >= STREAMED_BYTES_MAX {
+        } else if open.cost_bytes >= cost_bytes_max / 2 || open.streamed_bytes >= STREAMED_BYTES_MAX / 2 {
             Pressure::High
         } else {
             Pressure::Low
         }
     }
 
-    /// A chunk that is all hole, in the pool's present code.
-    pub fn create_chunk(&self, claim: Claim) -> Result<Arc<Chunk>> {
+    /// A chunk that is all hole. Without `capacity_bytes` it has the pool's chunk size.
+    pub fn create_chunk(&self, spec: Spec, capacity_bytes: Option<u64>, claim: Claim) -> Result<Arc<Chunk>> {
         self.roster.check_writable()?;
-        let spec = self.roster.config().spec;
         let mut open = self.open.lock();
-        let chunk = self.chunks.create(open.counters.next_chunk, spec, claim)?;
+        let chunk = self.chunks.create(open.counters.next_chunk, spec, capacity_bytes, claim)?;
 
         open.counters.next_chunk += 1;
         *open.counters.census.entry(spec).or_default() += 1;
@@ -140,7 +145,7 @@ impl Groups {
         open.frees_pending = true;
 
         let census = &mut open.counters.census;
-        census.entry(chunk.geometry.code.spec()).and_modify(|count| *count = count.saturating_sub(1));
+        census.entry(chunk.spec()).and_modify(|count| *count = count.saturating_sub(1));
         census.retain(|_, count| *count > 0);
     }
 
@@ -220,6 +225,7 @@ impl Groups {
         closed.add(of_files, group);
         let layouts: Vec<&Layout> = closed.chunks.iter().map(|chunk| &chunk.summary.layout).collect();
         save(&layouts)?;
+        closed.summary.chunks = closed.chunks.iter().map(|chunk| chunk.summary.abridged()).collect();
         let mut open = self.open.lock();
         closed.add(std::mem::take(&mut open.dirty).into_values(), group);
 
@@ -227,7 +233,8 @@ impl Groups {
         summary.config = self.roster.take_changed_config();
         summary.counters = open.counters.clone();
         summary.catalog = open.catalog_changed.then(|| open.catalog.iter().map(|chunk| chunk.id).collect());
-        summary.chunks = closed.chunks.iter().map(|chunk| chunk.summary.clone()).collect();
+        let of_catalog = &closed.chunks[summary.chunks.len()..];
+        summary.chunks.extend(of_catalog.iter().map(|chunk| chunk.summary.clone()));
         summary.removals.append(&mut open.removals);
         closed.promises = self.space.promises();
 

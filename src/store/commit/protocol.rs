@@ -5,9 +5,8 @@
 use super::{Closed, Turn};
 use crate::base::error::{Error, Result};
 use crate::base::frame;
-use crate::disk::journal::{Change, Record};
 use crate::disk::{Disk, Lane, on_each, wait_for_all};
-use crate::format::{Slot, SlotSet, Summary, tolerance};
+use crate::format::{Change, Record, Slot, SlotSet, Summary, tolerance};
 use crate::store::chunk::ClosedChunk;
 
 /// With fewer rows to update, asking twice costs more than it saves.
@@ -86,6 +85,8 @@ impl Turn<'_> {
 
     /// Fails unless enough disks are left for the pool as a whole and for each of `chunks`.
     fn check_quorum(&self, chunks: &[ClosedChunk]) -> Result<()> {
+        self.groups.roster.stop_if_displaced();
+        self.groups.roster.check_writable()?;
         let pool = &self.committed.state.pool;
         self.groups.roster.check_missing(&pool.config, tolerance(&pool.config, &pool.counters))?;
         match chunks.iter().all(|closed| self.groups.chunks.view(&closed.chunk).can_change()) {

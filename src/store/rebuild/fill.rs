@@ -55,7 +55,8 @@ fn spans_around(geometry: &Geometry, plan: &dyn RepairPlan, rows: Range<u32>) ->
 impl Rebuild {
     fn plan(&self, method: Method) -> Option<Arc<dyn RepairPlan>> {
         let [target] = &self.targets[..] else { return None };
-        if method != Method::LowBandwidth || self.available.contains(target.node) {
+        // A plan leaves no spare node to check it against, which a chunk without the chain needs.
+        if method != Method::LowBandwidth || !self.chunk.is_chained() || self.available.contains(target.node) {
             return None;
         }
         self.chunk.geometry.code.repair_plan(target.node, self.available.bits() as NodeMask)
@@ -82,7 +83,7 @@ impl Rebuild {
         if is_copy {
             self.nodes().iter().collect()
         } else {
-            self.available.iter().take(self.chunk.geometry.data).collect()
+            self.available.iter().take(self.chunk.geometry.nodes_to_decode()).collect()
         }
     }
 }
@@ -257,7 +258,7 @@ impl Rebuilder<'_> {
         for rows in rows.intersection(view.rows()).batches(geometry.rows_for(WINDOW_BYTES)) {
             let decoded = view.decode(&rows, rebuild.nodes(), avoid, Effort::Heal);
             tally.count_decoding(view, &rows, &decoded);
-            rebuild.has_lost_rows |= !decoded.lost.is_empty();
+            rebuild.lost_rows.add(&decoded.lost);
             rebuild.is_abandoned |= decoded.read.len() < geometry.data;
 
             self.put_all(rebuild, decoded, &rows, &rows);
@@ -295,9 +296,9 @@ impl Rebuilder<'_> {
         let shard = rebuild.chunk.shard(target.node);
         let indexes = shard.blocks_of(rows);
         let length = geometry.node_bytes(rows.count());
-        let ticket = target
-            .disk
-            .submit(Lane::Write, move |disk| disk.write_blocks(&shard, &indexes, &blocks.bytes[..length], &blocks.bad));
+        let ticket = target.disk.submit(Lane::Write, move |disk| {
+            disk.write_rebuilt(&shard, &indexes, &blocks.bytes[..length], &blocks.bad)
+        });
         self.chunks.write_behind().add(vec![ticket], length);
     }
 }

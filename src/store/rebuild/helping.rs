@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
 use crate::code::{self, BLOCK_BYTES, NodeMask, RepairPlan, Spec};
+use crate::disk::Disk;
 use crate::disk::volume::Access;
-use crate::disk::{Disk, Shard};
-use crate::format::{Group, Slot};
+use crate::format::{Group, Shard, Slot};
 use crate::store::chunk::View;
 
 /// More than the longest span of any code.

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 pub use self::helping::{Answer, Helpers, Reply, Request, answer};
 pub use self::new_shards::{Method, Order, Rebuild};
 pub use self::recode::Recoding;
+pub use self::verify::Damage;
 use super::chunk::{Chunks, Decoded, View};
 use super::commit::Groups;
 use super::roster::Roster;
@@ -54,6 +55,8 @@ pub struct Tally {
     pub bytes_conventional: u64,
     pub blocks_healed: u64,
     pub bytes_verified: u64,
+    /// Helpers checked their blocks and did not send them.
+    pub has_unchecked_parity: bool,
 }
 
 impl Tally {

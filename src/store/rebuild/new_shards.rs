@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use super::{Rebuilder, Tally};
 use crate::base::error::{Error, Result};
+use crate::base::ranges::Ranges;
 use crate::disk::{Disk, Lane, on_each, wait_for_all};
 use crate::format::Slot;
 use crate::store::chunk::{Chunk, NodeSet, View};
@@ -45,8 +46,8 @@ pub struct Rebuild {
     pub(super) targets: Vec<Target>,
     /// The nodes that are believed current.
     pub(super) available: NodeSet,
-    /// Rows could not be recovered, and are marked as lost in the new shards.
-    pub has_lost_rows: bool,
+    /// Rows that could not be recovered, and are marked as lost in the new shards.
+    pub lost_rows: Ranges,
     /// Too few shards were within reach. The new ones are not used, since the rest may come back.
     pub is_abandoned: bool,
 }
@@ -54,6 +55,13 @@ pub struct Rebuild {
 impl Drop for Rebuild {
     fn drop(&mut self) {
         self.chunk.stop_noting_stored_changes();
+        for target in &self.targets {
+            let chunk = self.chunk.id;
+            target.disk.queue(Lane::Write, move |disk| {
+                disk.forget_rebuilt(chunk);
+                Ok(())
+            });
+        }
     }
 }
 
@@ -100,6 +108,12 @@ impl Rebuilder<'_> {
         suspect.minus(current).iter().map(|node| (node, view.place(node).slot)).collect()
     }
 
+    /// Whether k of the chunk's shards can be read.
+    pub fn is_within_reach(&self, chunk: &Chunk) -> bool {
+        let view = self.chunks.view(chunk);
+        view.is_gone() || !chunk.has_files() || view.has_enough_with(view.current_nodes(view.online_nodes()))
+    }
+
     /// How many of a chunk's nodes `stale_nodes` would look at.
     pub fn suspect_count(&self, chunk: &Chunk) -> u64 {
         self.chunks.view(chunk).suspect_nodes().len() as u64
@@ -129,12 +143,15 @@ impl Rebuilder<'_> {
         let suspect = view.suspect_nodes();
         let current = view.online_nodes().minus(suspect).union(view.current_nodes(suspect));
         let available = current.minus(nodes_in_place(&view, &targets));
-        if available.len() < chunk.geometry.data {
+        if !view.has_enough_with(available) {
             return Err(Error::unavailable(format!("too few shards of chunk {:x} are left", chunk.id)));
         }
 
-        let shard_bytes = chunk.allocated_bytes() / chunk.geometry.data as u64;
-        self.space.promise(targets.iter().map(|target| target.slot).collect(), shard_bytes, Claim::Always)?;
+        self.space.promise(
+            targets.iter().map(|target| target.slot).collect(),
+            chunk.shard_space_bytes(),
+            Claim::Always,
+        )?;
         for target in &targets {
             let shard = chunk.shard(target.node);
             target.disk.queue(Lane::Write, move |disk| disk.begin_shard(&shard));
@@ -142,7 +159,7 @@ impl Rebuilder<'_> {
         // From now on, rows that change are noted.
         chunk.take_stored_changes();
         drop(view);
-        Ok(Some(Rebuild { chunk, targets, available, has_lost_rows: false, is_abandoned: false }))
+        Ok(Some(Rebuild { chunk, targets, available, lost_rows: Ranges::default(), is_abandoned: false }))
     }
 
     /// Brings filled shards up to date and puts them to use. A shard that moved takes
@@ -153,10 +170,11 @@ impl Rebuilder<'_> {
         let _paused = self.chunks.pause_streaming();
         for rebuild in rebuilds.iter_mut() {
             self.redo_changed(rebuild, tally);
+            self.write_sums(rebuild);
         }
         sync_targets(rebuilds)?;
 
-        // The stamps vouch for blocks that are durable now.
+        // The stamps vouch for blocks and checksums that are durable now.
         for rebuild in rebuilds.iter() {
             self.stamp_or_remove(rebuild);
         }
@@ -171,6 +189,14 @@ impl Rebuilder<'_> {
         }
         self.groups.settle_if_idle();
         Ok(())
+    }
+
+    fn write_sums(&self, rebuild: &Rebuild) {
+        let view = self.chunks.view(&rebuild.chunk);
+        for target in &rebuild.targets {
+            let (shard, stamp) = (rebuild.chunk.shard(target.node), view.place(target.node).stamp);
+            target.disk.queue(Lane::Write, move |disk| disk.write_rebuilt_sums(&shard, stamp));
+        }
     }
 
     fn stamp_or_remove(&self, rebuild: &Rebuild) {

@@ -11,13 +11,15 @@ use crate::base::error::{Context, Errno, Error, Result};
 use crate::base::id::Id;
 use crate::base::text::{show, show_all};
 use crate::disk::volume::Site;
-use crate::disk::{Disk, FORMAT_VERSION, Found, Lane, Settings, on_each};
-use crate::format::{Config, History, Kinship, Slot};
+use crate::disk::{Disk, Found, Lane, Settings, on_each};
+use crate::format::{Config, FORMAT_VERSION, History, Kinship, Slot};
 
 pub struct Assembly {
     pool: Id,
     /// The disk that has come furthest is first.
     witnesses: Vec<Witness>,
+    /// Disks of the pool's own past that are no members: replaced ones and duplicates.
+    former: Vec<Witness>,
     strays: Vec<Stray>,
     /// Up to the first witness's position.
     history: History,
@@ -30,7 +32,7 @@ fn refusal(disk: &Disk, found: &Option<Found>) -> Option<Error> {
     match found {
         Some(Found::InUse) => Some(Errno::BUSY.into()),
         Some(Found::Version(version)) => Some(Error::failed(format!(
-            "{} has disk format {version}, and this mendfs reads only format {FORMAT_VERSION}. Install a newer mendfs",
+            "{} has disk format {version}, and this mendfs reads none beyond format {FORMAT_VERSION}. Install a newer mendfs",
             show(disk.path())
         ))),
         _ => None,
@@ -89,7 +91,8 @@ impl Assembly {
         // Among copies of one disk, the newest counts, and then the one at its usual path.
         witnesses.sort_by_cached_key(|witness| Reverse((witness.position(), witness.decided(), witness.is_at_home())));
 
-        let mut assembly = Self { pool, witnesses, strays, history: History::default(), last_epoch: 0 };
+        let mut assembly =
+            Self { pool, witnesses, former: Vec::new(), strays, history: History::default(), last_epoch: 0 };
         assembly.set_aside("it is a disk of another pool", |witness| witness.identity().pool != pool);
         assembly.choose_history()?;
         assembly.check_descent()?;
@@ -129,7 +132,29 @@ impl Assembly {
         self.last_epoch
     }
 
-    pub fn set_aside(&mut self, reason: &str, is_unfit: impl Fn(&Witness) -> bool) {
+    pub fn format_version(&self) -> u32 {
+        self.witnesses.iter().map(Witness::format_version).max().unwrap_or(FORMAT_VERSION)
+    }
+
+    pub fn former(&self) -> &[Witness] {
+        &self.former
+    }
+
+    /// Moves the disks that `config` does not list to the former ones.
+    pub fn set_aside_former(&mut self, config: &Config) {
+        for witness in self.witnesses.extract_if(.., |witness| config.slot_of(witness.identity().disk).is_none()) {
+            self.strays.push(Stray { path: witness.disk.path().into(), reason: Stray::FORMER.into() });
+            self.former.push(witness);
+        }
+    }
+
+    pub fn release_disks(&self) {
+        for witness in self.witnesses.iter().chain(&self.former) {
+            witness.disk.close();
+        }
+    }
+
+    fn set_aside(&mut self, reason: &str, is_unfit: impl Fn(&Witness) -> bool) {
         for witness in self.witnesses.extract_if(.., |witness| is_unfit(witness)) {
             self.strays.push(Stray::new(&witness.disk, reason));
         }
@@ -139,7 +164,9 @@ impl Assembly {
         let mut seen: BTreeMap<Id, PathBuf> = BTreeMap::new();
         for witness in std::mem::take(&mut self.witnesses) {
             if let Some(first) = seen.get(&witness.identity().disk) {
-                self.strays.push(Stray::new(&witness.disk, format!("it is a duplicate of {}", show(first))));
+                let reason = format!("it is a duplicate of {}", show(first));
+                self.strays.push(Stray { path: witness.disk.path().into(), reason });
+                self.former.push(witness);
             } else {
                 seen.insert(witness.identity().disk, witness.disk.path().into());
                 self.witnesses.push(witness);

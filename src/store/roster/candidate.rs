@@ -9,8 +9,8 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::id::Id;
 use crate::base::text::{show, size};
 use crate::disk::volume::Site;
-use crate::disk::{Disk, Found, Identity, Lane};
-use crate::format::{ErrorCounts, JOURNAL_BYTES_MAX, Member, Slot};
+use crate::disk::{Disk, Found, Lane};
+use crate::format::{ErrorCounts, Identity, JOURNAL_BYTES_MAX, Member, Slot};
 
 const JOURNAL_BYTES_MIN: u64 = 128 << 10;
 /// Room for the journal, the reserve, the margin and a few files.
@@ -78,6 +78,7 @@ pub fn failure_of(disk: &Disk) -> Error {
 impl Roster {
     /// Looks at a directory and locks it.
     pub fn examine(&self, site: Arc<dyn Site>) -> Result<Candidate> {
+        self.release_former(|disk| disk.path() == site.path());
         let disk = Disk::new(site, self.settings).context("cannot start a disk's threads")?;
         let found = disk.submit(Lane::Write, |disk| Ok(disk.survey())).wait();
         Ok(Candidate { disk, found })
@@ -89,12 +90,19 @@ impl Roster {
         self.config().slot_of(identity.disk).filter(|slot| self.disk(*slot).is_none())
     }
 
+    /// Whether `candidate` is a disk that this pool has written off.
+    pub fn is_former(&self, candidate: &Candidate) -> bool {
+        let is_former =
+            |identity: Identity| identity.pool == self.pool && self.config().slot_of(identity.disk).is_none();
+        candidate.identity().is_some_and(is_former)
+    }
+
     /// Fails unless `candidate` may be overwritten: it holds no disk, or one that this pool has written off.
     pub fn check_blank(&self, candidate: &Candidate) -> Result<()> {
         let reason = match (&candidate.found, candidate.identity()) {
             (Some(Found::Nothing), _) => return Ok(()),
             (_, Some(identity)) if identity.pool != self.pool => "is a disk of another pool",
-            (_, Some(identity)) if self.config().slot_of(identity.disk).is_none() => return Ok(()),
+            _ if self.is_former(candidate) => return Ok(()),
             (_, Some(_)) => "is a disk of this pool already",
             (Some(Found::InUse), _) => "is in use by a pool",
             (Some(Found::Version(_)), _) => "is a disk of a newer mendfs",

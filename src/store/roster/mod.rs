@@ -4,6 +4,8 @@
 
 mod assembly;
 mod candidate;
+mod former;
+mod ownership;
 mod witness;
 
 use std::os::unix::ffi::OsStrExt;
@@ -15,6 +17,7 @@ use parking_lot::{Mutex, RwLock};
 pub(super) use self::assembly::Assembly;
 pub use self::candidate::Candidate;
 pub(super) use self::candidate::{failure_of, new_member};
+pub use self::ownership::disown;
 pub use self::witness::Stray;
 pub(super) use self::witness::{Witness, describe_strays};
 use crate::base::error::{Errno, Error, Result};
@@ -22,7 +25,7 @@ use crate::base::id::Id;
 use crate::base::text::{counted, show_all};
 use crate::disk::volume::Site;
 use crate::disk::{Disk, Lane, Settings, on_each, wait_for_all};
-use crate::format::{Config, DISKS_MAX, Member, Slot, SlotSet};
+use crate::format::{Config, DISKS_MAX, FORMAT_VERSION, Member, Slot, SlotSet};
 
 /// The configuration as the open group has it.
 struct Current {
@@ -35,9 +38,12 @@ struct Current {
 pub struct Roster {
     pool: Id,
     settings: Settings,
+    format_version: u32,
     current: Mutex<Current>,
     /// By slot. A disk that failed stays until it is replaced.
     disks: RwLock<Vec<Option<Arc<Disk>>>>,
+    /// Disks that are members no longer, or copies of members. They are read only where nothing else will do.
+    former: Mutex<Vec<Arc<Disk>>>,
     /// Every place that was named as a disk's.
     sites: Mutex<Vec<Arc<dyn Site>>>,
     /// The named places that are not in use, and why.
@@ -56,8 +62,10 @@ impl Roster {
         Self {
             pool: assembly.pool(),
             settings,
+            format_version: if settings.writable { FORMAT_VERSION } else { assembly.format_version() },
             current: Mutex::new(Current { config, is_changed: false, failures_counted: SlotSet::EMPTY }),
             disks: RwLock::new(disks),
+            former: Mutex::default(),
             sites: Mutex::default(),
             strays: Mutex::default(),
             stopped: OnceLock::new(),
@@ -68,12 +76,21 @@ impl Roster {
         self.pool
     }
 
+    /// The newest version of the disk format that any label has.
+    pub fn format_version(&self) -> u32 {
+        self.format_version
+    }
+
     pub(super) fn settings(&self) -> Settings {
         self.settings
     }
 
     pub(super) fn config(&self) -> Config {
         self.current.lock().config.clone()
+    }
+
+    pub(super) fn with_config<T>(&self, look: impl FnOnce(&Config) -> T) -> T {
+        look(&self.current.lock().config)
     }
 
     pub(super) fn configure(&self, change: impl FnOnce(&mut Config)) {
@@ -237,6 +254,7 @@ impl Roster {
             disk.check_for_hang();
         }
         on_each(disks.iter().map(|(_, disk)| disk), Lane::Read, Disk::probe);
+        self.stop_if_displaced();
     }
 
     /// Verifies each disk's labels and journal head, and mends them.
@@ -254,6 +272,7 @@ impl Roster {
         for disk in self.disks.read().iter().flatten() {
             disk.close();
         }
+        self.release_former(|_| true);
     }
 
     pub(super) fn check_writable(&self) -> Result<()> {

@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use crate::base::frame;
 use crate::base::text::show;
-use crate::disk::journal::{Record, Replay};
-use crate::disk::{Disk, Found, Identity, Lane, Survey, Ticket};
-use crate::format::{Group, History, Kinship, PoolRecord, State, Summary};
+use crate::disk::{Disk, Found, Lane, Replay, Survey, Ticket};
+use crate::format::{FORMAT_VERSION, Group, History, Identity, Kinship, Owner, PoolRecord, Record, State, Summary};
 
 /// A named directory that is not in use.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +18,8 @@ pub struct Stray {
 impl Stray {
     pub(in crate::store) const FORGOTTEN: &str =
         "it has been away too long to be trusted; empty it and name it with repair --onto";
+
+    pub(in crate::store) const FORMER: &str = "it has been replaced or removed, and is no longer part of the pool";
 
     /// Lets go of the disk.
     pub(in crate::store) fn new(disk: &Disk, reason: impl Into<String>) -> Self {
@@ -64,6 +65,26 @@ impl Witness {
 
     pub fn identity(&self) -> Identity {
         self.survey.identity
+    }
+
+    /// The version of the format that the label has; 0 without a label.
+    pub fn format_version(&self) -> u32 {
+        self.survey.label.as_ref().map_or(0, |label| label.version)
+    }
+
+    pub(super) fn owner(&self) -> Option<&Owner> {
+        self.survey.label.as_ref()?.owner.as_ref()
+    }
+
+    pub(super) fn last_epoch(&self) -> u64 {
+        self.history().map_or(0, History::last_epoch)
+    }
+
+    /// Records that the disk lacks whatever came after its last group.
+    pub fn fall_behind(&self) {
+        // While the pool was in an older format, shards may have moved to it without a trace.
+        let is_of_older_format = self.format_version() < FORMAT_VERSION;
+        self.disk.fall_behind(if is_of_older_format { 0 } else { self.tail() });
     }
 
     pub(super) fn history(&self) -> Option<&History> {

@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::Claim;
 use crate::disk::volume::Space;
 use crate::format::{DISKS_MAX, Slot, SlotSet};
 
@@ -40,8 +41,13 @@ impl Ledger {
         Self { reported: [None; DISKS_MAX], reported_at: None, promised: none, settled: none, accounted: none }
     }
 
-    /// A disk's share of its filesystem.
+    /// A disk's share of its filesystem, less its margin.
     pub fn space(&self, slot: Slot) -> Option<DiskSpace> {
+        let share = self.share(slot)?;
+        Some(DiskSpace { free_bytes: share.free_bytes.saturating_sub(margin_bytes(share.total_bytes)), ..share })
+    }
+
+    fn share(&self, slot: Slot) -> Option<DiskSpace> {
         let own = self.reported[usize::from(slot)]?;
         let mut sharers = 0;
         let mut owed_bytes = 0;
@@ -53,14 +59,20 @@ impl Ledger {
             free_bytes = free_bytes.min(space.free_bytes);
         }
 
-        let total_bytes = own.total_bytes / sharers;
-        let share_bytes = free_bytes.saturating_sub(owed_bytes) / sharers;
-        Some(DiskSpace { total_bytes, free_bytes: share_bytes.saturating_sub(margin_bytes(total_bytes)) })
+        Some(DiskSpace {
+            total_bytes: own.total_bytes / sharers,
+            free_bytes: free_bytes.saturating_sub(owed_bytes) / sharers,
+        })
     }
 
-    /// Whether each of `slots` that has reported has `bytes` free.
-    pub fn has_room(&self, slots: SlotSet, bytes: u64) -> bool {
-        slots.iter().filter_map(|slot| self.space(slot)).all(|space| space.free_bytes >= bytes)
+    /// Whether each of `slots` that has reported has `bytes` for such a claim.
+    pub fn has_room(&self, slots: SlotSet, bytes: u64, claim: Claim) -> bool {
+        let has_room = |share: DiskSpace| match claim {
+            Claim::IfRoom => share.free_bytes.saturating_sub(margin_bytes(share.total_bytes)) >= bytes,
+            Claim::ToFree => share.free_bytes.saturating_sub(margin_bytes(share.total_bytes) / 4) >= bytes,
+            Claim::Always => true,
+        };
+        slots.iter().filter_map(|slot| self.share(slot)).all(has_room)
     }
 
     pub fn promise(&mut self, slots: SlotSet, bytes: u64) {

@@ -25,6 +25,8 @@ const FRESH_FOR: Duration = Duration::from_millis(50);
 pub enum Claim {
     /// Fails with `ENOSPC` rather than use a disk's margin.
     IfRoom,
+    /// May use most of the margin, for moving data in order to free more than it takes.
+    ToFree,
     /// For the catalog, which must take what is needed to record a deletion.
     Always,
 }
@@ -57,7 +59,9 @@ impl Space {
         let is_due = {
             let ledger = self.ledger.lock();
             // A simulation must not depend on the clock.
-            self.roster.settings().threads && ledger.is_older_than(FRESH_FOR) && !ledger.has_room(online, TIGHT_BYTES)
+            self.roster.settings().threads
+                && ledger.is_older_than(FRESH_FOR)
+                && !ledger.has_room(online, TIGHT_BYTES, Claim::IfRoom)
         };
         let ran_full = |slot: Slot| self.roster.disk(slot).is_some_and(|disk| disk.ran_full());
         if is_due || online.iter().any(ran_full) {
@@ -79,7 +83,7 @@ impl Space {
     /// Sets `bytes` aside on each of `slots`.
     pub(super) fn promise(&self, slots: SlotSet, bytes: u64, claim: Claim) -> Result<()> {
         let mut ledger = self.ledger.lock();
-        if claim == Claim::IfRoom && !ledger.has_room(slots, bytes) {
+        if !ledger.has_room(slots, bytes, claim) {
             return Err(Errno::NOSPC.into());
         }
         ledger.promise(slots, bytes);
@@ -88,7 +92,7 @@ impl Space {
 
     /// Fails with `ENOSPC` unless each of `slots` has `bytes` free.
     pub(super) fn check_room(&self, slots: SlotSet, bytes: u64) -> Result<()> {
-        if self.ledger.lock().has_room(slots, bytes) { Ok(()) } else { Err(Errno::NOSPC.into()) }
+        if self.ledger.lock().has_room(slots, bytes, Claim::IfRoom) { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// All promises so far, to be given to `settle` when they have been written.

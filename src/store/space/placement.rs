@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 
-use super::{DiskSpace, Space};
+use super::{Claim, DiskSpace, Space};
 use crate::base::error::{Errno, Result};
 use crate::code::Spec;
-use crate::format::{ChunkId, Slot};
+use crate::format::{ChunkId, Config, Slot, SlotSet};
 
 /// What files can use of disks with this much room each. A disk holds at most one shard of a chunk.
 pub fn usable_bytes(spec: Spec, mut rooms: Vec<u64>) -> u64 {
@@ -39,9 +39,7 @@ impl Space {
     /// The disks for a new chunk, by node: those with the most free space, so that all
     /// fill together. The order turns with each chunk, which spreads the parity.
     pub(in crate::store) fn choose_slots(&self, spec: Spec, chunk: ChunkId) -> Result<Vec<Slot>> {
-        let config = self.roster.config();
-        let active = config.members().filter(|(_, member)| !member.draining);
-        let mut slots: Vec<Slot> = active.map(|(slot, _)| slot).collect();
+        let mut slots: Vec<Slot> = self.roster.with_config(Config::active_slots).iter().collect();
         if slots.len() < spec.nodes() {
             return Err(Errno::NOSPC.into());
         }
@@ -49,10 +47,26 @@ impl Space {
         slots.rotate_left(turns);
 
         let mut emptiest = slots.clone();
-        emptiest.sort_by_cached_key(|slot| Reverse(self.of_disk(*slot).map(|space| space.free_bytes)));
+        let online = self.roster.online_slots();
+        let free_bytes = |slot: Slot| self.of_disk(slot).map(|space| space.free_bytes);
+        emptiest.sort_by_cached_key(|slot| Reverse((online.contains(*slot), free_bytes(*slot))));
         emptiest.truncate(spec.nodes());
         slots.retain(|slot| emptiest.contains(slot));
         Ok(slots)
+    }
+
+    /// Whether a new chunk in the code `spec` would have `bytes` on each of its disks.
+    pub(in crate::store) fn has_room_for_chunk(&self, spec: Spec, bytes: u64, claim: Claim) -> bool {
+        let slots = self.choose_slots(spec, 0);
+        slots.is_ok_and(|slots| self.ledger.lock().has_room(slots.into_iter().collect(), bytes, claim))
+    }
+
+    /// Whether new data would be as well protected on `slots` in the code `spec` as in a new chunk.
+    pub(in crate::store) fn is_good_place(&self, spec: Spec, slots: SlotSet) -> bool {
+        let (wanted, active) = self.roster.with_config(|config| (config.spec, config.active_slots()));
+        let usable = active.intersection(self.roster.online_slots());
+        let best_count = usable.len().min(spec.nodes());
+        spec == wanted && slots.minus(active).is_empty() && slots.intersection(usable).len() == best_count
     }
 }
 

@@ -14,7 +14,7 @@ use super::Groups;
 use crate::base::error::{Error, Result};
 use crate::disk::volume::Site;
 use crate::disk::{Lane, Settings, on_each, wait_for_all};
-use crate::format::{COUNTER_BITS, Group, SlotSet, State};
+use crate::format::{COUNTER_BITS, FORMAT_VERSION, Group, SlotSet, State};
 use crate::store::roster::{Assembly, Roster, Stray, describe_strays};
 
 /// One more than the most disks that a pool can do without.
@@ -50,7 +50,7 @@ pub(in crate::store) fn recover(sites: &[Arc<dyn Site>], settings: Settings, str
             return Ok(*groups);
         }
 
-        assembly.witnesses().iter().for_each(|witness| witness.disk.close());
+        assembly.release_disks();
         if let Attempt::Failed(strays) = outcome? {
             failed.extend(strays);
         }
@@ -59,19 +59,24 @@ pub(in crate::store) fn recover(sites: &[Arc<dyn Site>], settings: Settings, str
 }
 
 fn attempt(assembly: &mut Assembly, settings: Settings, strictness: Strictness) -> Result<Attempt> {
+    if settings.writable {
+        assembly.check_unowned()?;
+    }
     let (groups, torn) = choose_position(assembly, settings)?;
     let config = groups.roster.config();
-    assembly.set_aside("it has been replaced or removed, and is no longer part of the pool", |witness| {
-        config.slot_of(witness.identity().disk).is_none()
-    });
+    assembly.set_aside_former(&config);
 
     let lacking = torn.as_ref().map_or(SlotSet::EMPTY, TornGroup::lacking);
     let position = groups.committed.lock().position;
     for (slot, witness) in assembly.members(&config) {
         let gets_its_part = settings.writable && lacking.contains(slot);
         if witness.tail() < position && !gets_its_part {
-            witness.disk.fall_behind(witness.tail());
+            witness.fall_behind();
         }
+    }
+    for witness in assembly.former() {
+        witness.replay_through(position).wait();
+        groups.roster.keep_former(witness.disk.clone());
     }
 
     if let Err(error) = check_whole(&groups, assembly, lacking) {
@@ -82,6 +87,12 @@ fn attempt(assembly: &mut Assembly, settings: Settings, strictness: Strictness) 
     }
 
     if settings.writable {
+        let version = assembly.format_version();
+        if version < FORMAT_VERSION {
+            log::warn!(
+                "migrating the pool from disk format {version} to {FORMAT_VERSION}; older releases will refuse it"
+            );
+        }
         groups.roster.mend_labels();
         if let Some(torn) = torn {
             let completed = torn.complete(&groups, assembly);
@@ -93,6 +104,7 @@ fn attempt(assembly: &mut Assembly, settings: Settings, strictness: Strictness) 
         }
         start_epoch(&groups, assembly)?;
     }
+    groups.roster.release_former_if_needless();
     groups.space.refresh();
     Ok(Attempt::Opened(Box::new(groups)))
 }

@@ -55,5 +55,5 @@ fn has_enough_shards(groups: &Groups, chunk: &Chunk, lacking: SlotSet) -> bool {
     let online = view.online_nodes();
     let current = view.current_nodes(online);
     view.report_missed(online.minus(current).filter(|node| !lacking.contains(view.place(node).slot)));
-    current.len() >= chunk.geometry.data
+    view.has_enough_with(current)
 }

@@ -14,9 +14,8 @@ use crate::base::error::Result;
 use crate::base::frame;
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
-use crate::disk::journal::{Change, NewBlock, Record};
 use crate::disk::{Disk, Lane};
-use crate::format::{ChunkSummary, Group, Slot, SlotSet, State, Summary};
+use crate::format::{Change, ChunkSummary, Group, NewBlock, Record, Slot, SlotSet, State, Summary};
 use crate::store::chunk::{Chunk, Decoded, Effort, NodeSet};
 use crate::store::commit::Groups;
 use crate::store::roster::{Assembly, Witness};
@@ -106,7 +105,7 @@ impl Part {
             for (disk, shard, _) in &targets {
                 let Some(found) = decoded.nodes[usize::from(shard.node)].take() else { continue };
                 let (shard, indexes) = (*shard, indexes.clone());
-                let write = move |disk: &Disk| disk.write_blocks(&shard, &indexes, &found.bytes, &found.bad);
+                let write = move |disk: &Disk| disk.write_fresh(&shard, &indexes, &found.bytes);
                 disk.submit(Lane::Write, write).wait();
             }
         })

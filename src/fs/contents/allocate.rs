@@ -1,0 +1,98 @@
+//! `fallocate`.
+
+use std::ops::Range;
+
+use super::map::Place;
+use super::{BLOCK, checked_range, outward, regular};
+use crate::base::error::{Errno, Result};
+use crate::base::ranges::split_at_multiples;
+use crate::fs::change::Change;
+use crate::fs::packs::Gathered;
+use crate::fs::{Fs, Ino, Inode};
+
+/// What `fallocate` is to do.
+#[derive(Clone, Copy, Debug)]
+pub struct Allocation {
+    /// Make the range read as zeros.
+    pub clear: bool,
+    /// Take its space.
+    pub reserve: bool,
+    pub keep_size: bool,
+}
+
+impl Change<'_> {
+    /// Takes the space for `range`. In a pack that means zeros, which are overwritten like any bytes.
+    fn reserve(&mut self, inode: &mut Inode, range: Range<u64>, is_large: bool) -> Result<()> {
+        self.leave_catalog(inode)?;
+        let chunk_bytes = self.store.chunk_bytes();
+        for stretch in self.map().stretches(inode.ino, outward(&range))? {
+            let Range { start, end } = stretch.range;
+            let own = match stretch.place {
+                Place::Gathered | Place::Packed(_) => continue,
+                Place::Nowhere if !is_large => {
+                    let zeros = vec![Gathered::zeros(); ((end - start) / BLOCK) as usize];
+                    inode.allocated_bytes += self.gather_new(inode.ino, start, zeros)?;
+                    continue;
+                }
+                Place::Nowhere => self.own_chunk_for_writing(inode.ino, start / chunk_bytes)?,
+                Place::Own(spot) => spot.chunk,
+            };
+            let offset = start % chunk_bytes;
+            let edit = self.store.prepare_allocate(&own, offset..offset + (end - start))?;
+            self.edit_own(inode, edit);
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    fn modify<T>(&self, ino: Ino, mut work: impl FnMut(&mut Change, &mut Inode) -> Result<T>) -> Result<T> {
+        self.change(|change| {
+            let mut inode = regular(change.catalog, ino)?;
+            let value = work(change, &mut inode)?;
+            change.modified(&mut inode)?;
+            Ok(value)
+        })
+    }
+
+    fn punch(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        let step = |change: &mut Change, inode: &mut Inode| {
+            let is_last = change.clear_excess(inode, range)?.is_none();
+            if is_last {
+                change.clear(inode, range.clone())?;
+            }
+            Ok(is_last)
+        };
+        while !self.modify(ino, step)? {}
+        Ok(())
+    }
+
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation) -> Result<()> {
+        let range = checked_range(offset, length)?;
+        let needed_bytes = if how.reserve { length.saturating_sub(self.inode(ino)?.allocated_bytes) } else { 0 };
+        if needed_bytes > self.store.space().usable().free_bytes && needed_bytes > self.space().free_bytes {
+            return Err(Errno::NOSPC.into());
+        }
+
+        if how.clear {
+            self.punch(ino, &range)?;
+        }
+        if how.reserve {
+            for (_, _, part) in split_at_multiples(range.clone(), self.store.chunk_bytes()) {
+                self.modify(ino, |change, inode| {
+                    let is_large = change.is_large(inode.size.max(range.end));
+                    change.reserve(inode, offset + part.start as u64..offset + part.end as u64, is_large)
+                })?;
+            }
+        }
+
+        // Last, because the kernel takes a failed call to have left the size alone.
+        if !how.keep_size {
+            self.modify(ino, |_, inode| {
+                inode.size = inode.size.max(range.end);
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! Finding out where each byte of a range of a file is.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::base::error::{Error, Result};
+use crate::catalog::Catalog;
+use crate::fs::change::Change;
+use crate::fs::packs::Gathered;
+use crate::fs::{Ino, load_chunk};
+use crate::store::{Chunk, Store};
+
+/// A chunk, and an offset in it.
+#[derive(Clone)]
+pub(super) struct Spot {
+    pub chunk: Arc<Chunk>,
+    pub offset: u64,
+}
+
+impl PartialEq for Spot {
+    fn eq(&self, other: &Self) -> bool {
+        (self.chunk.id, self.offset) == (other.chunk.id, other.offset)
+    }
+}
+
+#[derive(PartialEq)]
+pub(super) enum Place {
+    Gathered,
+    Packed(Spot),
+    /// The chunk may have a hole there.
+    Own(Spot),
+    Nowhere,
+}
+
+/// Bytes of a file that lie together.
+#[derive(PartialEq)]
+pub(super) struct Stretch {
+    pub range: Range<u64>,
+    pub place: Place,
+}
+
+impl Stretch {
+    /// Its bytes within a buffer that holds the file from `offset` on.
+    pub fn in_buffer(&self, offset: u64) -> Range<usize> {
+        (self.range.start - offset) as usize..(self.range.end - offset) as usize
+    }
+}
+
+pub(super) struct Map<'a> {
+    pub catalog: &'a Catalog,
+    pub store: &'a Store,
+    pub gathered: &'a Gathered,
+}
+
+impl Map<'_> {
+    /// All of `range` of a file that is not inline, in order.
+    pub fn stretches(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Stretch>> {
+        let mut stretches = Vec::new();
+        let mut offset = range.start;
+        for shared in self.shared_stretches(ino, &range)? {
+            if shared.range.start < offset {
+                return Err(Error::unavailable(format!("the extents of inode {ino} overlap")));
+            }
+            self.add_own_stretches(ino, offset..shared.range.start, &mut stretches)?;
+            offset = shared.range.end;
+            stretches.push(shared);
+        }
+        self.add_own_stretches(ino, offset..range.end, &mut stretches)?;
+        Ok(stretches)
+    }
+
+    /// The parts of `range` that are gathered or packed, in order.
+    fn shared_stretches(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Stretch>> {
+        let mut stretches = Vec::new();
+        for run in self.gathered.runs(ino, range.clone()) {
+            stretches
+                .push(Stretch { range: run.start.max(range.start)..run.end.min(range.end), place: Place::Gathered });
+        }
+        for extent in self.catalog.extents(ino, range.clone())?.iter().filter_map(|extent| extent.within(range)) {
+            let chunk = load_chunk(self.catalog, self.store, extent.chunk)?;
+            if extent.in_pack().end > chunk.capacity_bytes() {
+                return Err(Error::unavailable(format!("an extent of inode {ino} lies beyond its pack")));
+            }
+            stretches
+                .push(Stretch { range: extent.in_file(), place: Place::Packed(Spot { chunk, offset: extent.offset }) });
+        }
+        stretches.sort_by_key(|stretch| stretch.range.start);
+        Ok(stretches)
+    }
+
+    fn add_own_stretches(&self, ino: Ino, range: Range<u64>, stretches: &mut Vec<Stretch>) -> Result<()> {
+        let chunk_bytes = self.store.chunk_bytes();
+        let mut start = range.start;
+        while start < range.end {
+            let position = start / chunk_bytes;
+            let end = range.end.min((position + 1) * chunk_bytes);
+            let place = match self.own_chunk(ino, position)? {
+                Some(chunk) => Place::Own(Spot { chunk, offset: start % chunk_bytes }),
+                None => Place::Nowhere,
+            };
+            stretches.push(Stretch { range: start..end, place });
+            start = end;
+        }
+        Ok(())
+    }
+
+    pub fn own_chunk(&self, ino: Ino, position: u64) -> Result<Option<Arc<Chunk>>> {
+        let Some(row) = self.catalog.first_chunk(ino, position..position + 1)? else { return Ok(None) };
+        let chunk = load_chunk(self.catalog, self.store, row.id)?;
+        if chunk.capacity_bytes() != self.store.chunk_bytes() {
+            return Err(Error::unavailable(format!("the record of chunk {:x} is damaged", row.id)));
+        }
+        Ok(Some(chunk))
+    }
+
+    /// The first bytes from `offset` on, and before `end`, that are not a hole. More may follow them at once.
+    pub fn next_data(&self, ino: Ino, offset: u64, end: u64) -> Result<Option<Range<u64>>> {
+        let gathered = self.gathered.next_run(ino, offset);
+        let packed = self.catalog.next_extent(ino, offset)?.map(|extent| extent.in_file());
+        let own = self.next_own_data(ino, offset, end)?;
+        let first = [gathered, packed, own].into_iter().flatten().min_by_key(|data| data.start);
+        Ok(first.map(|data| data.start.max(offset)..data.end.min(end)).filter(|data| !data.is_empty()))
+    }
+
+    fn next_own_data(&self, ino: Ino, offset: u64, end: u64) -> Result<Option<Range<u64>>> {
+        let chunk_bytes = self.store.chunk_bytes();
+        let mut positions = offset / chunk_bytes..end.div_ceil(chunk_bytes);
+        while let Some(row) = self.catalog.first_chunk(ino, positions.clone())? {
+            positions.start = row.position + 1;
+            let base = row.position * chunk_bytes;
+            if let Some(data) = load_chunk(self.catalog, self.store, row.id)?.next_data(offset.saturating_sub(base)) {
+                return Ok(Some(base + data.start..base + data.end));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl<'a> Change<'a> {
+    pub(super) fn map(&self) -> Map<'a> {
+        Map { catalog: self.catalog, store: self.store, gathered: &self.packer.gathered }
+    }
+
+    /// The parts of `range` that are read from the file's own chunks.
+    pub fn parts_in_own_chunk(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+        let stretches = self.map().stretches(ino, range)?.into_iter();
+        Ok(stretches.filter(|stretch| matches!(stretch.place, Place::Own(_))).map(|stretch| stretch.range).collect())
+    }
+}

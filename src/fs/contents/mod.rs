@@ -1,0 +1,44 @@
+//! The contents of regular files.
+//!
+//! The smallest files are `inline` in the catalog. Any byte of another file is in one of
+//! three places, of which the first that has it counts: gathered in memory, in an extent
+//! of a pack, or in the file's own chunk for that position. Otherwise it is a hole.
+//!
+//! Whatever lies beyond a file's size is a hole or zeros, so growing a file exposes nothing.
+
+mod allocate;
+mod clear;
+mod inline;
+mod map;
+mod read;
+mod write;
+
+use std::ops::Range;
+
+pub use self::allocate::Allocation;
+pub use self::write::Writer;
+use super::{Ino, Inode, existing};
+use crate::base::error::{Errno, Result};
+use crate::catalog::Catalog;
+use crate::code::BLOCK_BYTES;
+
+const FILE_BYTES_MAX: u64 = 1 << 60;
+const BLOCK: u64 = BLOCK_BYTES as u64;
+
+pub(super) fn regular(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+    match existing(catalog, ino)? {
+        inode if inode.is_file() && inode.size <= FILE_BYTES_MAX => Ok(inode),
+        inode if inode.is_directory() => Err(Errno::ISDIR.into()),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(length).filter(|end| *end <= FILE_BYTES_MAX);
+    Ok(offset..end.ok_or(Errno::FBIG)?)
+}
+
+/// The whole blocks that `range` touches.
+fn outward(range: &Range<u64>) -> Range<u64> {
+    range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK)
+}

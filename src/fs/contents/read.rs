@@ -1,0 +1,104 @@
+//! Reading files, and finding their holes. The disks are read without the lock.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::inline::read_inline;
+use super::map::{Map, Place, Stretch};
+use super::{BLOCK, regular};
+use crate::base::error::{Errno, Result};
+use crate::base::ranges::split_at_multiples;
+use crate::fs::packs::Gathered;
+use crate::fs::{Fs, Ino, State};
+
+fn read_gathered(gathered: &Gathered, ino: Ino, range: Range<u64>, bytes: &mut [u8]) {
+    for (number, within, part) in split_at_multiples(range, BLOCK) {
+        let block = gathered.block(ino, number * BLOCK).expect("the map has just said that it is gathered");
+        bytes[part.clone()].copy_from_slice(&block[within as usize..][..part.len()]);
+    }
+}
+
+impl Fs {
+    fn map<'a>(&'a self, state: &'a State) -> Map<'a> {
+        Map { catalog: &state.catalog, store: &self.store, gathered: &state.packer.gathered }
+    }
+
+    /// Returns how many bytes there were before the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<usize> {
+        self.transfers.fetch_add(1, Relaxed);
+        loop {
+            if let Some(count) = self.try_read(ino, offset, bytes)? {
+                return Ok(count);
+            }
+        }
+    }
+
+    /// `None` if the bytes moved while they were being read.
+    fn try_read(&self, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Option<usize>> {
+        let state = self.state.lock();
+        let inode = regular(&state.catalog, ino)?;
+        let count = inode.size.saturating_sub(offset).min(bytes.len() as u64) as usize;
+        let range = offset..offset + count as u64;
+        if !inode.chunked || count == 0 {
+            read_inline(&state.catalog, ino, offset, &mut bytes[..count])?;
+            return Ok(Some(count));
+        }
+
+        let stretches = self.map(&state).stretches(ino, range.clone())?;
+        for stretch in stretches.iter().filter(|stretch| stretch.place == Place::Gathered) {
+            read_gathered(&state.packer.gathered, ino, stretch.range.clone(), &mut bytes[stretch.in_buffer(offset)]);
+        }
+        let death_count = self.death_count();
+        drop(state);
+
+        match self.read_stored(&stretches, offset, bytes) {
+            Err(error) if error.is(Errno::STALE) => return Ok(None),
+            other => other?,
+        }
+
+        // Rows of a pack are given back as soon as their bytes have moved, and then read as zeros.
+        let is_packed = stretches.iter().any(|stretch| matches!(stretch.place, Place::Packed(_)));
+        if is_packed && self.death_count() != death_count {
+            let is_unmoved = self.map(&self.state.lock()).stretches(ino, range)? == stretches;
+            return Ok(is_unmoved.then_some(count));
+        }
+        Ok(Some(count))
+    }
+
+    fn read_stored(&self, stretches: &[Stretch], offset: u64, bytes: &mut [u8]) -> Result<()> {
+        for stretch in stretches {
+            let target = &mut bytes[stretch.in_buffer(offset)];
+            match &stretch.place {
+                Place::Packed(spot) | Place::Own(spot) => self.store.read(&spot.chunk, spot.offset, target)?,
+                Place::Nowhere => target.fill(0),
+                Place::Gathered => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The first stretch of data at or after `offset`, if any. More may follow it at once.
+    pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<Range<u64>>> {
+        let state = self.state.lock();
+        let inode = regular(&state.catalog, ino)?;
+        if inode.chunked {
+            return self.map(&state).next_data(ino, offset.min(inode.size), inode.size);
+        }
+        let pieces = state.catalog.piece_ranges(ino)?.into_iter();
+        Ok(pieces.map(|piece| piece.start.max(offset)..piece.end.min(inode.size)).find(|data| !data.is_empty()))
+    }
+
+    /// `SEEK_DATA`, or with `hole` `SEEK_HOLE`.
+    pub fn seek(&self, ino: Ino, mut offset: u64, hole: bool) -> Result<u64> {
+        if offset >= self.inode(ino)?.size {
+            return Err(Errno::NXIO.into());
+        }
+        if !hole {
+            return Ok(self.next_data(ino, offset)?.ok_or(Errno::NXIO)?.start);
+        }
+        while let Some(data) = self.next_data(ino, offset)?.filter(|data| data.start == offset) {
+            offset = data.end;
+        }
+        Ok(offset)
+    }
+}

@@ -1,0 +1,117 @@
+//! Giving gathered blocks their place in the open pack, and opening and closing packs.
+
+use std::sync::Arc;
+
+use super::OpenPack;
+use crate::base::error::Result;
+use crate::catalog::{Catalog, Extent, PACKS};
+use crate::code::BLOCK_BYTES;
+use crate::fs::{Fs, Ino, State, load_chunk};
+use crate::store::{Chunk, Claim, Edit};
+
+/// Adds an extent, as part of the one before it if it goes on from there in both the file and the pack.
+fn add_extent(catalog: &Catalog, extent: Extent) -> Result<()> {
+    let before = if extent.start > 0 { catalog.extent_before(extent.chunk, extent.offset)? } else { None };
+    let leads_to_it = |before: &Extent| {
+        before.ino == extent.ino && before.in_file().end == extent.start && before.in_pack().end == extent.offset
+    };
+    match before.filter(leads_to_it) {
+        Some(before) => catalog.put_extent(&Extent { length: before.length + extent.length, ..before }),
+        None => catalog.put_extent(&extent),
+    }
+}
+
+impl Fs {
+    /// Places all that is gathered of `files`, or with an error nothing.
+    fn place(&self, state: &mut State, files: &[Ino]) -> Result<()> {
+        let (catalog, gathered) = (&state.catalog, &mut state.packer.gathered);
+        let Some(open) = state.packer.open.as_mut().filter(|_| !files.is_empty()) else { return Ok(()) };
+        catalog.transaction(|| {
+            let mut offset = open.filled_bytes;
+            for &ino in files {
+                for run in gathered.runs(ino, 0..u64::MAX) {
+                    let length = run.end - run.start;
+                    add_extent(catalog, Extent { ino, start: run.start, length, chunk: open.chunk.id, offset })?;
+                    offset += length;
+                }
+            }
+            Ok(())
+        })?;
+
+        let blocks: Vec<_> = files.iter().flat_map(|ino| gathered.take(*ino)).collect();
+        let bytes = (blocks.len() * BLOCK_BYTES) as u64;
+        self.store.apply(Edit::append(&open.chunk, open.filled_bytes, blocks));
+        open.filled_bytes += bytes;
+        Ok(())
+    }
+
+    /// Returns the open pack if it has grown, so that the caller can stream it.
+    pub(in crate::fs) fn place_ripe_files(&self, state: &mut State) -> Option<Arc<Chunk>> {
+        let ripe = state.packer.gathered.take_stock(2 * self.store.group_bytes_max());
+        if ripe.is_empty() {
+            return None;
+        }
+        // After an error they stay gathered, and the closing of the group reports it.
+        self.place(state, &ripe).ok()?;
+        state.packer.open.as_ref().map(|open| open.chunk.clone())
+    }
+
+    /// Places everything, and deletes the open pack if nothing lives in it.
+    pub(in crate::fs) fn settle_pack(&self, state: &mut State) -> Result<()> {
+        let files = state.packer.gathered.files();
+        self.place(state, &files)?;
+
+        let Some(open) = state.packer.open.as_mut().filter(|open| open.may_be_empty) else { return Ok(()) };
+        open.may_be_empty = false;
+        let chunk = open.chunk.clone();
+        if state.catalog.extent_after(chunk.id, 0)?.is_none() {
+            state.catalog.transaction(|| state.catalog.delete_chunk(chunk.id))?;
+            self.store.delete_chunk(&chunk);
+            state.packer.open = None;
+        }
+        Ok(())
+    }
+
+    fn close_pack(&self, state: &mut State) -> Result<()> {
+        self.store.check_writable()?;
+        self.settle_pack(state)?;
+        state.packer.open = None;
+        state.packer.has_opened_any = true;
+        Ok(())
+    }
+
+    /// Makes sure that nothing more is appended to `chunk`. It may be deleted for being empty.
+    pub(in crate::fs) fn seal_pack(&self, state: &mut State, chunk: &Chunk) -> Result<()> {
+        state.packer.has_opened_any = true;
+        if state.packer.is_open(chunk) { self.close_pack(state) } else { Ok(()) }
+    }
+
+    /// The pack that was being filled when the pool was last open, if it can take `bytes` more.
+    fn resumable_pack(&self, catalog: &Catalog, bytes: u64, claim: Claim) -> Option<OpenPack> {
+        let row = catalog.chunk_from_end(PACKS, 0..u64::MAX, 0).ok()??;
+        let chunk = load_chunk(catalog, &self.store, row.id).ok()?;
+        let filled_bytes = catalog.extent_before(row.id, u64::MAX).ok()??.in_pack().end;
+        if filled_bytes + bytes > chunk.capacity_bytes() || !self.store.suits_new_data(&chunk) {
+            return None;
+        }
+        self.store.promise_append(&chunk, filled_bytes..filled_bytes, bytes, claim).ok()?;
+        Some(OpenPack { chunk, filled_bytes, may_be_empty: false })
+    }
+
+    pub(in crate::fs) fn open_another_pack(&self, state: &mut State, claim: Claim, bytes: u64) -> Result<()> {
+        let may_resume = !state.packer.has_opened_any;
+        self.close_pack(state)?;
+        if may_resume && let Some(open) = self.resumable_pack(&state.catalog, bytes, claim) {
+            state.packer.open = Some(open);
+            return Ok(());
+        }
+
+        let chunk = self.change_locked(state, claim, |change| {
+            let chunk = change.store.create_chunk(claim)?;
+            change.adopt_chunk(&chunk, PACKS, chunk.id)?;
+            Ok(chunk)
+        })?;
+        state.packer.open = Some(OpenPack { chunk, filled_bytes: 0, may_be_empty: true });
+        Ok(())
+    }
+}
