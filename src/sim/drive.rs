@@ -30,6 +30,17 @@ pub struct Defect {
     pub is_lasting: bool,
 }
 
+/// Writes that are going to be reported as done, and not be.
+#[derive(Clone, Copy, Debug)]
+pub struct Lie {
+    pub writes_before: u32,
+    pub writes: u32,
+    /// The bytes land in another place, of the same file or another.
+    pub misdirects: bool,
+    /// The kernel's cache shows them where they belong, as long as it lasts.
+    pub is_cached: bool,
+}
+
 #[derive(Clone, Default)]
 pub struct Files {
     by_name: BTreeMap<Name, File>,
@@ -45,6 +56,7 @@ pub struct Drive {
     pub ballast_bytes: u64,
     pub is_unplugged: bool,
     pub defect: Option<Defect>,
+    pub lie: Option<Lie>,
     pub health: Health,
     pub old_copy: Option<Files>,
     /// Volumes that were attached under an earlier number no longer work.
@@ -144,6 +156,36 @@ impl Drive {
             return Err(io::ErrorKind::StorageFull.into());
         }
         self.files.get(name)
+    }
+
+    pub fn write(&mut self, name: Name, offset: u64, bytes: &[u8], random: &mut Rng) -> io::Result<()> {
+        let lie = self.next_lie();
+        let file = self.with_room(name, &(offset..offset + bytes.len() as u64))?;
+        let Some(lie) = lie else {
+            file.write(offset, bytes);
+            return Ok(());
+        };
+
+        if lie.is_cached {
+            file.write_to_cache_only(offset, bytes);
+        }
+        if lie.misdirects {
+            let other = random.choice(self.files.by_name.keys().copied().collect::<Vec<_>>());
+            let victim = other.filter(|_| random.bool()).unwrap_or(name);
+            self.files.get(victim)?.overwrite_somewhere(bytes, random);
+        }
+        Ok(())
+    }
+
+    /// Counts a write, and returns the lie if it is told of this one.
+    fn next_lie(&mut self) -> Option<Lie> {
+        let lie = self.lie.as_mut().filter(|lie| lie.writes > 0)?;
+        if lie.writes_before > 0 {
+            lie.writes_before -= 1;
+            return None;
+        }
+        lie.writes -= 1;
+        Some(*lie)
     }
 
     /// Whether the call that is being made fails.

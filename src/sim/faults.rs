@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::drive::{Defect, Health};
+use super::drive::{Defect, Health, Lie};
 use super::file::pages_of;
 use super::life::open;
 use super::model::Seen;
@@ -25,7 +25,14 @@ impl World {
     pub fn harm(&mut self) {
         let Some(index) = self.victim().filter(|_| self.is_running()) else { return };
         let (random, drive) = (&mut self.random, &mut self.machine.lock().drives[index]);
-        let (what, health) = match random.u8(..12) {
+        // Without the chain of checksums a lost write can be read as it was before.
+        let (what, health) = match random.u8(..if self.is_all_chained { 16 } else { 12 }) {
+            12.. => {
+                let (misdirects, is_cached) = (random.u8(..3) == 0, random.bool());
+                let writes = [1, 1, 2, 3, 8][random.usize(..5)];
+                drive.lie = Some(Lie { writes_before: random.u32(..40), writes, misdirects, is_cached });
+                (if misdirects { "writes set to be misdirected" } else { "writes set to be lost" }, Health::Damaged)
+            }
             0 | 1 => {
                 drive.unplug(random);
                 ("disks unplugged", Health::Stale)
@@ -48,7 +55,7 @@ impl World {
                 ("disks given rot", Health::Damaged)
             }
         };
-        log::info!("drive {index}: {what}, defect {:?}", drive.defect);
+        log::info!("drive {index}: {what}, {:?}, {:?}", drive.defect, drive.lie);
         drive.health = drive.health.max(health);
         self.counts.add(what);
         self.counts.add("faults");
@@ -78,7 +85,9 @@ impl World {
     pub fn plug_in(&mut self) {
         log::info!("all drives are plugged in");
         for drive in &mut self.machine.lock().drives {
-            (drive.is_unplugged, drive.defect) = (false, None);
+            drive.is_unplugged = false;
+            drive.defect = None;
+            drive.lie = None;
         }
     }
 

@@ -117,6 +117,20 @@ impl File {
         self.cache.length = self.cache.length.max(offset + bytes.len() as u64);
     }
 
+    /// The media never get these bytes, unless their pages are written again.
+    pub fn write_to_cache_only(&mut self, offset: u64, bytes: &[u8]) {
+        let dirty = self.dirty.clone();
+        self.write(offset, bytes);
+        self.dirty = dirty;
+    }
+
+    /// Puts the start of `bytes` over one of the file's pages.
+    pub fn overwrite_somewhere(&mut self, bytes: &[u8], random: &mut Rng) {
+        if let Some(&number) = random.choice(Vec::from_iter(self.cache.pages.keys())) {
+            self.write(number * PAGE_BYTES, &bytes[..bytes.len().min(PAGE)]);
+        }
+    }
+
     pub fn allocate(&mut self, bytes: &Range<u64>) {
         for number in pages_of(bytes) {
             if !self.cache.pages.contains_key(&number) {

@@ -192,6 +192,7 @@ impl Simulation {
             is_beyond_tolerance: false,
             has_failed: false,
             had_blackout: false,
+            is_all_chained: true,
             is_left_alone: false,
             counts,
         };

@@ -198,8 +198,8 @@ impl Volume for Attached {
     }
 
     fn write(&self, name: Name, offset: u64, bytes: &[u8], _: Access) -> io::Result<()> {
-        let range = offset..offset + bytes.len() as u64;
-        self.change(name, false, |drive| drive.with_room(name, &range).map(|file| file.write(offset, bytes)))
+        let mut random = self.machine.lock().random.fork();
+        self.change(name, false, |drive| drive.write(name, offset, bytes, &mut random))
     }
 
     fn create(&self, name: Name) -> io::Result<()> {

@@ -14,7 +14,9 @@ mod model;
 mod workload;
 mod world;
 
+use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -23,6 +25,7 @@ use self::world::Counts;
 
 /// About 200 seeds.
 const CRASHES_DEFAULT: u64 = 5000;
+const SEED_TIME_MAX: Duration = Duration::from_secs(60);
 const FAILURES_MAX: usize = 10;
 
 fn setting(name: &str) -> Option<u64> {
@@ -43,7 +46,20 @@ impl log::Log for Narrator {
     fn flush(&self) {}
 }
 
+/// Ends the process unless the returned sender is dropped in time, since a deadlock cannot be unwound.
+fn watch(seed: u64) -> flume::Sender<()> {
+    let (sender, ended) = flume::bounded(0);
+    std::thread::spawn(move || {
+        if ended.recv_timeout(SEED_TIME_MAX) == Err(flume::RecvTimeoutError::Timeout) {
+            let _ = writeln!(std::io::stderr(), "seed {seed}: it hangs");
+            std::process::exit(1);
+        }
+    });
+    sender
+}
+
 fn run_seed(seed: u64) -> Result<Counts, String> {
+    let _watched = watch(seed);
     std::panic::catch_unwind(|| Simulation::run(seed).0).map_err(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         eprintln!("that was seed {seed}");

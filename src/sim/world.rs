@@ -45,6 +45,8 @@ pub struct World {
     pub has_failed: bool,
     /// Since the last mount. Up to R drives may have been left behind before the pool stopped.
     pub had_blackout: bool,
+    /// No chunk is of format 1.
+    pub is_all_chained: bool,
     /// Nothing else happens between the steps of a job.
     pub is_left_alone: bool,
     pub counts: Counts,

@@ -102,6 +102,7 @@ impl Change<'_> {
             }
             // One of its disks is full, or too few have it. Other disks may do.
             Err(error) if error.is(Errno::NOSPC) && !self.store.has_room_for_chunk(all_bytes, self.claim) => Err(error),
+            Err(error) if open.filled_bytes == 0 && !error.is(Errno::NOSPC) => Err(error),
             Err(_) => Err(self.blocked_by(Obstacle::Pack { bytes: all_bytes })),
         }
     }
