@@ -15,7 +15,7 @@ pub struct Entry {
 
 const KIND_SHIFT: u32 = 12;
 
-fn entry(row: &rusqlite::Row) -> rusqlite::Result<Entry> {
+pub(super) fn entry(row: &rusqlite::Row) -> rusqlite::Result<Entry> {
     Ok(Entry {
         name: row.get(0)?,
         ino: number(row, 1)?,

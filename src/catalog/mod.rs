@@ -5,14 +5,20 @@
 //! group, so it becomes durable together with the file data that it describes.
 
 mod chunks;
+mod damage;
 mod entries;
 mod extents;
+mod file;
 mod inodes;
 mod pieces;
+mod rebuilding;
+mod salvage;
+mod survey;
 mod vfs;
 mod xattrs;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
@@ -20,8 +26,10 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
 pub use self::chunks::{ChunkRow, NO_FILE, PACKS};
 pub use self::entries::Entry;
 pub use self::extents::{Extent, PIECES};
+use self::file::{File, LiveFile};
 pub use self::inodes::{Inode, Time};
 pub use self::pieces::{PIECE_BYTES, PIECES_MAX};
+pub use self::salvage::Gaps;
 use crate::base::error::{Error, Result};
 use crate::store::Store;
 
@@ -41,6 +49,9 @@ impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         match error.sqlite_error().map(|cause| cause.extended_code.get()) {
             Some(vfs::UNREADABLE) => Error::unavailable("a page of the catalog has too few good blocks"),
+            Some(rusqlite::ffi::SQLITE_FULL | rusqlite::ffi::SQLITE_CANTOPEN) => Error::failed(format!(
+                "cannot keep a temporary copy of the catalog: {error}. Set TMPDIR to a directory with room for it"
+            )),
             _ => Error::unavailable(format!("the catalog is damaged: {error}")),
         }
     }
@@ -49,7 +60,11 @@ impl From<rusqlite::Error> for Error {
 pub struct Catalog {
     /// Declared before the VFS, and so closed before it.
     connection: Connection,
-    _vfs: vfs::Vfs,
+    _vfs: Option<vfs::Vfs>,
+    /// `None` for a snapshot or a temporary catalog.
+    file: Option<Arc<LiveFile>>,
+    /// At least the inodes that are in the table `damage`.
+    damaged: RefCell<BTreeSet<Ino>>,
     /// Written once for each group rather than once for each file.
     next_ino: Cell<Ino>,
     saved_next_ino: Cell<Ino>,
@@ -71,6 +86,22 @@ fn record<T: serde::de::DeserializeOwned>(row: &Row, column: usize) -> rusqlite:
     row.get_ref(column)?.as_blob().ok().and_then(crate::base::frame::decode).ok_or_else(malformed)
 }
 
+/// The connection must be closed before the VFS is dropped.
+fn connect(file: Arc<dyn File>, direction: OpenFlags) -> Result<(Connection, vfs::Vfs)> {
+    let vfs = vfs::Vfs::register(file)?;
+    let flags = direction | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags_and_vfs("catalog", flags, vfs.name())?;
+    connection.set_prepared_statement_cache_capacity(64);
+    connection.execute_batch(SETTINGS)?;
+    Ok((connection, vfs))
+}
+
+fn create_tables(connection: &Connection) -> Result<()> {
+    connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
+    connection.execute_batch(include_str!("schema.sql"))?;
+    Ok(connection.execute_batch(&include_str!("packs.sql").replace("{schema}", "main"))?)
+}
+
 impl Catalog {
     /// Opens the catalog, or with `create` makes an empty one.
     pub fn open(store: Arc<Store>, create: bool) -> Result<Self> {
@@ -81,30 +112,42 @@ impl Catalog {
         }
         let is_writable = store.is_writable();
         let direction = if is_writable { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
-        let vfs = vfs::Vfs::register(store)?;
-        let connection =
-            Connection::open_with_flags_and_vfs("catalog", direction | OpenFlags::SQLITE_OPEN_NO_MUTEX, vfs.name())?;
-        connection.set_prepared_statement_cache_capacity(64);
-        connection.execute_batch(SETTINGS)?;
+        let file = LiveFile::new(store);
+        let (connection, vfs) = connect(file.clone(), direction)?;
         if create {
-            connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
-            connection.execute_batch(include_str!("schema.sql"))?;
+            create_tables(&connection)?;
         }
-        let next_ino = connection.query_row("SELECT next_ino FROM counter", [], |row| number(row, 0))?;
-        let catalog = Self { connection, _vfs: vfs, next_ino: next_ino.into(), saved_next_ino: next_ino.into() };
-        catalog.add_pack_tables(is_writable, create)?;
+        let catalog = Self::on(connection, Some(vfs), Some(file))?;
+        catalog.add_pack_tables(is_writable)?;
+        Ok(catalog)
+    }
+
+    fn on(connection: Connection, vfs: Option<vfs::Vfs>, file: Option<Arc<LiveFile>>) -> Result<Self> {
+        // From here on the connection is closed before its VFS, also after an error.
+        let catalog = Self {
+            connection,
+            _vfs: vfs,
+            file,
+            damaged: RefCell::default(),
+            next_ino: Cell::default(),
+            saved_next_ino: Cell::default(),
+        };
+        let next_ino = catalog.connection.query_row("SELECT next_ino FROM counter", [], |row| number(row, 0))?;
+        catalog.next_ino.set(next_ino);
+        catalog.saved_next_ino.set(next_ino);
+        catalog.damaged.replace(damage::damaged_inodes(&catalog.connection)?);
         Ok(catalog)
     }
 
     /// An older catalog lacks them. If it may not be written, empty ones in memory stand in.
-    fn add_pack_tables(&self, is_writable: bool, is_new: bool) -> Result<()> {
+    fn add_pack_tables(&self, is_writable: bool) -> Result<()> {
         if self.connection.table_exists(None, "extent")? {
             return Ok(());
         }
         let schema = if is_writable { "main" } else { "temp" };
         self.transaction(|| {
             self.connection.execute_batch(&include_str!("packs.sql").replace("{schema}", schema))?;
-            if is_new { Ok(()) } else { self.mark_untidy(PIECES) }
+            self.mark_untidy(PIECES)
         })
     }
 
@@ -143,6 +186,16 @@ impl Catalog {
     /// An inode number that has not been used before.
     pub fn new_ino(&self) -> Ino {
         self.next_ino.replace(self.next_ino.get().wrapping_add(1))
+    }
+
+    /// What `new_ino` would give.
+    pub fn next_ino(&self) -> Ino {
+        self.next_ino.get()
+    }
+
+    /// Has `new_ino` give no number below `least`.
+    pub fn raise_next_ino(&self, least: Ino) {
+        self.next_ino.set(self.next_ino.get().max(least));
     }
 
     /// To be called before each group is closed.

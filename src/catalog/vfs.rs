@@ -1,4 +1,4 @@
-//! Lets SQLite keep its database in the store.
+//! Lets SQLite keep its database in a `File`.
 //!
 //! SQLite opens only its main file here, since its journal and temporary tables stay
 //! in memory. Locks and syncs do nothing: one connection owns the file, and the
@@ -12,17 +12,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 
+use super::file::File;
 use crate::base::error::{Error, Result};
-use crate::store::Store;
 
 /// What a failed read returns. After `SQLITE_IOERR` or `SQLITE_CORRUPT` SQLite would
 /// give up its cache or refuse writes; after this only the one statement fails.
 pub const UNREADABLE: c_int = ffi::SQLITE_PERM;
 
 #[repr(C)]
-struct File {
+struct Handle {
     base: sqlite3_file,
-    store: *const Store,
+    file: *const Arc<dyn File>,
 }
 
 /// A registered VFS. It must outlive every connection that uses it.
@@ -30,26 +30,28 @@ pub struct Vfs {
     /// From `Box::into_raw`, because SQLite links it into a list and changes it.
     raw: *mut sqlite3_vfs,
     name: CString,
-    _store: Arc<Store>,
+    /// SQLite has room for only a thin pointer, so it gets one to the inner `Arc`.
+    _file: Arc<Arc<dyn File>>,
 }
 
-// SAFETY: only SQLite uses `raw` until the drop, under its own mutex, and `Store` is `Sync`.
+// SAFETY: only SQLite uses `raw` until the drop, under its own mutex, and a `File` is `Sync`.
 unsafe impl Send for Vfs {}
 
 impl Vfs {
-    pub fn register(store: Arc<Store>) -> Result<Self> {
+    pub fn register(file: Arc<dyn File>) -> Result<Self> {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         let name = CString::new(format!("mendfs-{}", COUNT.fetch_add(1, Relaxed))).expect("the name has no NUL");
         // SAFETY: SQLite returns null or its default VFS, which lives as long as the process.
         let default = unsafe { ffi::sqlite3_vfs_find(c"unix".as_ptr()).as_ref() };
         let default = default.ok_or_else(|| Error::failed("SQLite did not start"))?;
+        let file = Arc::new(file);
         let raw = Box::into_raw(Box::new(sqlite3_vfs {
             iVersion: 2,
-            szOsFile: size_of::<File>() as c_int,
+            szOsFile: size_of::<Handle>() as c_int,
             mxPathname: 64,
             pNext: std::ptr::null_mut(),
             zName: name.as_ptr(),
-            pAppData: Arc::as_ptr(&store).cast_mut().cast(),
+            pAppData: Arc::as_ptr(&file).cast_mut().cast(),
             xOpen: Some(open),
             xDelete: Some(delete),
             xAccess: Some(access),
@@ -67,9 +69,9 @@ impl Vfs {
             xGetSystemCall: None,
             xNextSystemCall: None,
         }));
-        // SAFETY: `raw`, the name and the store all live until the VFS is unregistered.
+        // SAFETY: `raw`, the name and the file all live until the VFS is unregistered.
         unsafe { ffi::sqlite3_vfs_register(raw, 0) };
-        Ok(Self { raw, name, _store: store })
+        Ok(Self { raw, name, _file: file })
     }
 
     pub fn name(&self) -> &CStr {
@@ -120,7 +122,7 @@ unsafe extern "C" fn open(
     let base = sqlite3_file { pMethods: if is_main { &METHODS } else { std::ptr::null() } };
     // SAFETY: SQLite passes our VFS, `szOsFile` aligned bytes for the file, and null or a place for the flags.
     unsafe {
-        file.cast::<File>().write(File { base, store: (*vfs).pAppData.cast() });
+        file.cast::<Handle>().write(Handle { base, file: (*vfs).pAppData.cast() });
         if !flags_out.is_null() {
             flags_out.write(flags);
         }
@@ -142,45 +144,44 @@ unsafe extern "C" fn full_path(_: *mut sqlite3_vfs, _: *const c_char, _: c_int, 
 }
 
 /// # Safety
-/// `file` was set up by `open`, and its VFS is still registered.
-unsafe fn store_of<'a>(file: *mut sqlite3_file) -> &'a Store {
-    // SAFETY: `open` put a `File` there, and the VFS keeps the store alive.
-    unsafe { &*(*file.cast::<File>()).store }
+/// `handle` was set up by `open`, and its VFS is still registered.
+unsafe fn file_of<'a>(handle: *mut sqlite3_file) -> &'a dyn File {
+    // SAFETY: `open` put a `Handle` there, and the VFS keeps the file alive.
+    unsafe { &**(*handle.cast::<Handle>()).file }
 }
 
-unsafe extern "C" fn read(file: *mut sqlite3_file, buffer: *mut c_void, length: c_int, offset: i64) -> c_int {
+unsafe extern "C" fn read(handle: *mut sqlite3_file, buffer: *mut c_void, length: c_int, offset: i64) -> c_int {
     // SAFETY: SQLite passes an open file and `length` bytes of its own, which are zeroed before they are borrowed.
-    let (store, bytes) = unsafe {
+    let (file, bytes) = unsafe {
         buffer.cast::<u8>().write_bytes(0, length as usize);
-        (store_of(file), std::slice::from_raw_parts_mut(buffer.cast::<u8>(), length as usize))
+        (file_of(handle), std::slice::from_raw_parts_mut(buffer.cast::<u8>(), length as usize))
     };
-    match store.catalog_file().read(offset as u64, bytes) {
+    match file.read(offset as u64, bytes) {
         Err(_) => UNREADABLE,
-        Ok(()) if offset as u64 + length as u64 > store.catalog_file().length() => ffi::SQLITE_IOERR_SHORT_READ,
+        Ok(()) if offset as u64 + length as u64 > file.length() => ffi::SQLITE_IOERR_SHORT_READ,
         Ok(()) => ffi::SQLITE_OK,
     }
 }
 
-/// A transaction that is half in the catalog's file must never be committed.
-fn written(store: &Store, result: Result<()>) -> c_int {
-    result.map_err(|error| store.stop(error)).map_or(ffi::SQLITE_IOERR_WRITE, |()| ffi::SQLITE_OK)
+fn written(result: Result<()>) -> c_int {
+    result.map_or(ffi::SQLITE_IOERR_WRITE, |()| ffi::SQLITE_OK)
 }
 
-unsafe extern "C" fn write(file: *mut sqlite3_file, buffer: *const c_void, length: c_int, offset: i64) -> c_int {
+unsafe extern "C" fn write(handle: *mut sqlite3_file, buffer: *const c_void, length: c_int, offset: i64) -> c_int {
     // SAFETY: SQLite passes an open file and `length` bytes of a page.
-    let (store, bytes) = unsafe { (store_of(file), std::slice::from_raw_parts(buffer.cast::<u8>(), length as usize)) };
-    written(store, store.catalog_file().write(offset as u64, bytes))
+    let (file, bytes) = unsafe { (file_of(handle), std::slice::from_raw_parts(buffer.cast::<u8>(), length as usize)) };
+    written(file.write(offset as u64, bytes))
 }
 
-unsafe extern "C" fn truncate(file: *mut sqlite3_file, length: i64) -> c_int {
+unsafe extern "C" fn truncate(handle: *mut sqlite3_file, length: i64) -> c_int {
     // SAFETY: SQLite passes an open file.
-    let store = unsafe { store_of(file) };
-    written(store, store.catalog_file().truncate(length as u64))
+    let file = unsafe { file_of(handle) };
+    written(file.truncate(length as u64))
 }
 
-unsafe extern "C" fn file_size(file: *mut sqlite3_file, size: *mut i64) -> c_int {
+unsafe extern "C" fn file_size(handle: *mut sqlite3_file, size: *mut i64) -> c_int {
     // SAFETY: SQLite passes an open file and a place for the answer.
-    unsafe { size.write(store_of(file).catalog_file().length() as i64) };
+    unsafe { size.write(file_of(handle).length() as i64) };
     ffi::SQLITE_OK
 }
 

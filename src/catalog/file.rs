@@ -1,0 +1,170 @@
+//! The file that SQLite sees: the catalog as it is now, or as it was at one moment.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::base::error::{Errno, Error, Result};
+use crate::base::ranges::split_at_multiples;
+use crate::store::Store;
+
+pub const PAGE_BYTES: usize = 4096;
+
+/// Pages are counted from 1.
+pub type PageNumber = u32;
+
+pub trait File: Send + Sync {
+    fn length(&self) -> u64;
+
+    /// Past its end the file reads as zeros.
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()>;
+
+    fn write(&self, _offset: u64, _bytes: &[u8]) -> Result<()> {
+        Err(Errno::ROFS.into())
+    }
+
+    fn truncate(&self, _length: u64) -> Result<()> {
+        Err(Errno::ROFS.into())
+    }
+
+    fn page_count(&self) -> PageNumber {
+        PageNumber::try_from(self.length() / PAGE_BYTES as u64).unwrap_or(PageNumber::MAX)
+    }
+
+    /// `None` if the page is lost, or there is no such page.
+    fn page(&self, number: PageNumber) -> Option<Vec<u8>> {
+        let index = number.checked_sub(1).filter(|index| *index < self.page_count())?;
+        let mut page = vec![0; PAGE_BYTES];
+        self.read(u64::from(index) * PAGE_BYTES as u64, &mut page).ok()?;
+        Some(page)
+    }
+}
+
+fn pages_within(bytes: Range<u64>) -> impl Iterator<Item = PageNumber> {
+    split_at_multiples(bytes, PAGE_BYTES as u64).map(|(index, ..)| (index + 1) as PageNumber)
+}
+
+/// The catalog's file in the store.
+pub struct LiveFile {
+    store: Arc<Store>,
+    snapshots: Mutex<Vec<Weak<Snapshot>>>,
+    /// Pages that the disks have lost, as SQLite's cache had them.
+    rescued: Mutex<HashMap<PageNumber, Vec<u8>>>,
+    reads_as_zeros: AtomicBool,
+}
+
+impl LiveFile {
+    pub fn new(store: Arc<Store>) -> Arc<Self> {
+        Arc::new(Self { store, snapshots: Mutex::default(), rescued: Mutex::default(), reads_as_zeros: false.into() })
+    }
+
+    /// The caller keeps writers out meanwhile.
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        let snapshot = Arc::new(Snapshot { store: self.store.clone(), length: self.length(), kept: Mutex::default() });
+        let mut snapshots = self.snapshots.lock();
+        snapshots.retain(|snapshot| snapshot.strong_count() > 0);
+        snapshots.push(Arc::downgrade(&snapshot));
+        snapshot
+    }
+
+    /// Has every read give zeros while `work` runs.
+    pub fn with_zeros<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.reads_as_zeros.store(true, Relaxed);
+        let result = work();
+        self.reads_as_zeros.store(false, Relaxed);
+        result
+    }
+
+    /// Lets `page` stand in for one that the disks have lost, until it is written.
+    pub fn rescue(&self, number: PageNumber, page: &[u8]) {
+        self.rescued.lock().insert(number, page.to_vec());
+    }
+
+    fn read_rescued(&self, offset: u64, bytes: &mut [u8]) -> Option<()> {
+        let rescued = self.rescued.lock();
+        let page = rescued.get(&pages_within(offset..offset + 1).next()?)?;
+        let start = offset as usize % PAGE_BYTES;
+        bytes.copy_from_slice(page.get(start..start + bytes.len())?);
+        Some(())
+    }
+
+    fn before_changing(&self, bytes: Range<u64>) {
+        let snapshots: Vec<Arc<Snapshot>> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
+        for number in pages_within(bytes) {
+            snapshots.iter().for_each(|snapshot| snapshot.keep(number));
+            self.rescued.lock().remove(&number);
+        }
+    }
+}
+
+/// A transaction that is half in the file must never be committed, so a change that fails stops the store.
+impl File for LiveFile {
+    fn length(&self) -> u64 {
+        self.store.catalog_file().length()
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        if self.reads_as_zeros.load(Relaxed) {
+            bytes.fill(0);
+            return Ok(());
+        }
+        let result = self.store.catalog_file().read(offset, bytes);
+        result.or_else(|error| self.read_rescued(offset, bytes).ok_or(error))
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.before_changing(offset..offset + bytes.len() as u64);
+        self.store.catalog_file().write(offset, bytes).map_err(|error| self.store.stop(error))
+    }
+
+    fn truncate(&self, length: u64) -> Result<()> {
+        self.before_changing(length..self.length().max(length));
+        self.store.catalog_file().truncate(length).map_err(|error| self.store.stop(error))
+    }
+}
+
+/// The catalog's file as it was. It is read from the store, past SQLite's cache, and needs none of the caller's locks.
+pub struct Snapshot {
+    store: Arc<Store>,
+    length: u64,
+    /// The pages that have changed since. `None` for one that could not be read.
+    kept: Mutex<HashMap<PageNumber, Option<Vec<u8>>>>,
+}
+
+impl Snapshot {
+    fn stored_page(&self, number: PageNumber) -> Option<Vec<u8>> {
+        let mut page = vec![0; PAGE_BYTES];
+        let offset = u64::from(number.checked_sub(1)?) * PAGE_BYTES as u64;
+        self.store.catalog_file().read(offset, &mut page).ok()?;
+        Some(page)
+    }
+
+    fn keep(&self, number: PageNumber) {
+        if number <= self.page_count() {
+            self.kept.lock().entry(number).or_insert_with(|| self.stored_page(number));
+        }
+    }
+}
+
+impl File for Snapshot {
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        bytes.fill(0);
+        let end = self.length.min(offset + bytes.len() as u64).max(offset);
+        for (index, start, part) in split_at_multiples(offset..end, PAGE_BYTES as u64) {
+            let number = (index + 1) as PageNumber;
+            let stored = self.stored_page(number);
+            // A page is kept before it changes. So if it is not kept by now, what was read is still the old one.
+            let kept = self.kept.lock().get(&number).cloned();
+            let page = kept.unwrap_or(stored).ok_or_else(|| Error::unavailable("a page of the catalog is lost"))?;
+            bytes[part.clone()].copy_from_slice(&page[start as usize..][..part.len()]);
+        }
+        Ok(())
+    }
+}
