@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::chunk::SHARD_OVERHEAD_BYTES;
 use super::{Chunk, Claim, Store};
 use crate::base::error::Result;
-use crate::format::{CHUNK_BYTES_MAX, Config};
+use crate::format::{CHUNK_BYTES_MAX, Config, Layout};
 
 pub struct CatalogFile<'a>(pub(super) &'a Store);
 
@@ -136,6 +136,17 @@ impl CatalogFile<'_> {
     /// An empty chunk that can take the place of `old`.
     pub fn create_replacement(&self, old: &[Arc<Chunk>]) -> Result<Arc<Chunk>> {
         self.create_chunk(capacity_of(old), Claim::IfRoom)
+    }
+
+    /// A chunk exactly as a record in the catalog has it, whatever has become of it since.
+    pub fn recorded_chunk(&self, layout: Layout) -> Result<Arc<Chunk>> {
+        self.0.chunks.load_apart(layout)
+    }
+
+    /// Whether the disks have room for a whole new file of `bytes` beside this one.
+    pub fn has_room_for_another(&self, bytes: u64) -> bool {
+        let spec = self.0.roster.with_config(Config::catalog_spec);
+        self.0.space.has_room_for_chunk(spec, bytes + bytes / 64 + SHARD_OVERHEAD_BYTES, Claim::ToFree)
     }
 
     /// Puts `new` in the place of `old`. Returns whether those are still successive chunks of the file.
