@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Fs;
+use super::{Fs, State};
 use crate::base::error::Result;
 use crate::catalog::Catalog;
 use crate::code::BLOCK_BYTES;
@@ -115,8 +115,11 @@ impl Fs {
     /// Closes the open group, unless it is empty. Operations go on into the next.
     pub fn close_group(&self, turn: &mut Turn) -> Result<Option<Closed>> {
         self.store.check_writable()?;
-        let mut state = self.state.lock();
-        self.settle_pack(&mut state).map_err(|error| self.store.stop(error))?;
+        self.close_group_locked(turn, &mut self.state.lock())
+    }
+
+    fn close_group_locked(&self, turn: &mut Turn, state: &mut State) -> Result<Option<Closed>> {
+        self.settle_pack(state).map_err(|error| self.store.stop(error))?;
         let catalog = &state.catalog;
         if !self.store.is_dirty() && !self.schedule.can_shrink.load(Relaxed) {
             return Ok(None);
@@ -138,6 +141,22 @@ impl Fs {
     pub fn commit_in(&self, turn: &mut Turn) -> Result<()> {
         let Some(closed) = self.close_group(turn)? else { return Ok(()) };
         turn.commit(closed)
+    }
+
+    /// Commits, and has `look` see the catalog exactly as it is committed.
+    pub(super) fn commit_with<T>(&self, look: impl FnOnce(&Catalog) -> T) -> Result<T> {
+        let mut turn = self.store.turn();
+        self.store.check_writable()?;
+        let mut state = self.state.lock();
+        let closed = self.close_group_locked(&mut turn, &mut state)?;
+        let seen = look(&state.catalog);
+        drop(state);
+
+        if let Some(closed) = closed {
+            turn.commit(closed)?;
+        }
+        Self::checkpoint_if_due(&mut turn)?;
+        Ok(seen)
     }
 
     fn checkpoint_if_due(turn: &mut Turn) -> Result<()> {
