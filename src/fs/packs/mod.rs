@@ -76,6 +76,10 @@ impl Packer {
         }
     }
 
+    pub fn open_pack(&self) -> Option<&Arc<Chunk>> {
+        self.open.as_ref().map(|open| &open.chunk)
+    }
+
     fn is_open(&self, chunk: &Chunk) -> bool {
         self.open.as_ref().is_some_and(|open| open.chunk.id == chunk.id)
     }
