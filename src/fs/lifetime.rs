@@ -68,6 +68,7 @@ impl Change<'_> {
         if inode.has_xattrs {
             self.catalog.delete_xattrs(ino)?;
         }
+        self.catalog.delete_damage(ino)?;
         self.catalog.delete_inode(ino)?;
         Ok(false)
     }

@@ -10,6 +10,7 @@ mod change;
 mod chunks;
 mod committer;
 mod contents;
+mod damage;
 mod lifetime;
 mod migration;
 mod names;

@@ -4,6 +4,7 @@
 //! `forget` gives back.
 
 use super::change::Change;
+use super::damage::{ALL, check_known};
 use super::{Entry, Fs, Ino, Inode, ROOT, existing};
 use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
@@ -12,7 +13,7 @@ pub const NAME_BYTES_MAX: usize = 255;
 const SYMLINK_BYTES_MAX: usize = 4095;
 const LINKS_MAX: u32 = 1 << 30;
 /// Cookies 1 and 2 belong to `.` and `..`.
-const LAST_DOT_COOKIE: u64 = 2;
+pub(super) const LAST_DOT_COOKIE: u64 = 2;
 const LISTING_STEP: u32 = 64;
 /// More ancestors than this mean that a damaged catalog leads in a circle.
 const DEPTH_MAX: u32 = 1 << 24;
@@ -279,7 +280,7 @@ impl Fs {
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         self.look(|catalog| match existing(catalog, ino)?.kind() {
-            libc::S_IFLNK => catalog.piece(ino, 0),
+            libc::S_IFLNK => check_known(catalog, ino, ALL).and_then(|()| catalog.piece(ino, 0)),
             _ => Err(Errno::INVAL.into()),
         })
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::map::Place;
-use super::{BLOCK, checked_range, outward, regular};
+use super::{BLOCK, changeable, checked_range, outward};
 use crate::base::error::{Errno, Result};
 use crate::base::ranges::split_at_multiples;
 use crate::fs::change::Change;
@@ -48,7 +48,7 @@ impl Change<'_> {
 impl Fs {
     fn modify<T>(&self, ino: Ino, mut work: impl FnMut(&mut Change, &mut Inode) -> Result<T>) -> Result<T> {
         self.change(|change| {
-            let mut inode = regular(change.catalog, ino)?;
+            let mut inode = changeable(change.catalog, ino)?;
             let value = work(change, &mut inode)?;
             change.modified(&mut inode)?;
             Ok(value)

@@ -7,6 +7,7 @@ use super::{BLOCK, FILE_BYTES_MAX, checked_range, regular};
 use crate::base::error::Result;
 use crate::code::BLOCK_BYTES;
 use crate::fs::change::Change;
+use crate::fs::damage::{ALL, check_known};
 use crate::fs::{Fs, Ino, Inode};
 
 /// One operation drops no more, which bounds its group's record.
@@ -70,6 +71,10 @@ impl Change<'_> {
 
     pub fn truncate(&mut self, inode: &mut Inode, size: u64) -> Result<()> {
         checked_range(size, 0)?;
+        if size == 0 {
+            self.catalog.delete_damage(inode.ino)?;
+        }
+        check_known(self.catalog, inode.ino, ALL)?;
         if size <= inode.size {
             self.clear(inode, size..u64::MAX)?;
             if inode.chunked
@@ -109,6 +114,9 @@ impl Fs {
             let mut inode = regular(change.catalog, ino)?;
             if size > inode.size {
                 return Ok(false);
+            }
+            if size > 0 {
+                check_known(change.catalog, ino, ALL)?;
             }
             let Some(end) = change.clear_excess(&mut inode, &(size..u64::MAX))? else { return Ok(false) };
             inode.size = inode.size.min(end);

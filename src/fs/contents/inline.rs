@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::regular;
+use super::changeable;
 use crate::base::error::{Kind, Result};
 use crate::base::ranges::split_at_multiples;
 use crate::catalog::{Catalog, PIECE_BYTES, PIECES, PIECES_MAX};
@@ -82,7 +82,7 @@ impl Change<'_> {
     }
 
     pub fn move_out_of_catalog(&mut self, ino: Ino) -> Result<()> {
-        let mut inode = regular(self.catalog, ino)?;
+        let mut inode = changeable(self.catalog, ino)?;
         inode.chunked = true;
         inode.allocated_bytes = 0;
 

@@ -17,6 +17,7 @@ use std::ops::Range;
 
 pub use self::allocate::Allocation;
 pub use self::write::Writer;
+use super::damage::{ALL, check_known};
 use super::{Ino, Inode, existing};
 use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
@@ -31,6 +32,12 @@ pub(super) fn regular(catalog: &Catalog, ino: Ino) -> Result<Inode> {
         inode if inode.is_directory() => Err(Errno::ISDIR.into()),
         _ => Err(Errno::INVAL.into()),
     }
+}
+
+/// A regular file that may be changed, which one with unknown parts may not.
+fn changeable(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+    check_known(catalog, ino, ALL)?;
+    regular(catalog, ino)
 }
 
 fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {

@@ -8,6 +8,7 @@ use super::map::{Map, Place, Stretch};
 use super::{BLOCK, regular};
 use crate::base::error::{Errno, Result};
 use crate::base::ranges::split_at_multiples;
+use crate::fs::damage::check_known;
 use crate::fs::packs::Gathered;
 use crate::fs::{Fs, Ino, State};
 
@@ -37,6 +38,7 @@ impl Fs {
     fn try_read(&self, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Option<usize>> {
         let state = self.state.lock();
         let inode = regular(&state.catalog, ino)?;
+        check_known(&state.catalog, ino, offset..offset.saturating_add(bytes.len() as u64))?;
         let count = inode.size.saturating_sub(offset).min(bytes.len() as u64) as usize;
         let range = offset..offset + count as u64;
         if !inode.chunked || count == 0 {
@@ -90,8 +92,13 @@ impl Fs {
 
     /// `SEEK_DATA`, or with `hole` `SEEK_HOLE`.
     pub fn seek(&self, ino: Ino, mut offset: u64, hole: bool) -> Result<u64> {
-        if offset >= self.inode(ino)?.size {
+        let size = self.inode(ino)?.size;
+        if offset >= size {
             return Err(Errno::NXIO.into());
+        }
+        // A program that skips holes must run into the parts that are lost.
+        if self.has_unknown_contents(ino) {
+            return Ok(if hole { size } else { offset });
         }
         if !hole {
             return Ok(self.next_data(ino, offset)?.ok_or(Errno::NXIO)?.start);

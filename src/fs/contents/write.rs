@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::inline::stays_inline;
 use super::map::{Place, Stretch};
-use super::{BLOCK, checked_range, outward, regular};
+use super::{BLOCK, changeable, checked_range, outward};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::ranges::split_at_multiples;
@@ -109,7 +109,7 @@ impl Change<'_> {
     }
 
     fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8], writer: Writer) -> Result<Option<Arc<Chunk>>> {
-        let mut inode = regular(self.catalog, ino)?;
+        let mut inode = changeable(self.catalog, ino)?;
         let end = offset + bytes.len() as u64;
         self.drop_privileges(&mut inode, writer)?;
         inode.size = inode.size.max(end);
