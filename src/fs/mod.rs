@@ -7,6 +7,7 @@
 mod acl;
 mod attributes;
 mod change;
+mod check;
 mod chunks;
 mod committer;
 mod contents;
@@ -71,21 +72,17 @@ fn load_chunk(catalog: &Catalog, store: &Store, id: ChunkId) -> Result<Arc<Chunk
     }
 }
 
+/// The store's catalog, if it can be used as far as the root directory.
+fn open_catalog(store: &Arc<Store>) -> Result<Catalog> {
+    let catalog = Catalog::open(store.clone(), false)?;
+    existing(&catalog, ROOT)?;
+    Ok(catalog)
+}
+
 impl Fs {
-    fn with_catalog(store: Arc<Store>, create: bool) -> Result<Self> {
-        let state = State {
-            catalog: Catalog::open(store.clone(), create)?,
-            references: Default::default(),
-            packer: Default::default(),
-            is_closed: false,
-        };
-        Ok(Self {
-            store,
-            state: Mutex::new(state),
-            schedule: Default::default(),
-            transfers: 0.into(),
-            deaths: 0.into(),
-        })
+    fn with_catalog(store: Arc<Store>, catalog: Catalog) -> Self {
+        let state = State { catalog, references: Default::default(), packer: Default::default(), is_closed: false };
+        Self { store, state: Mutex::new(state), schedule: Default::default(), transfers: 0.into(), deaths: 0.into() }
     }
 
     /// Makes a pool with an empty root directory that belongs to `owner`, a user and a group.
@@ -96,7 +93,9 @@ impl Fs {
         owner: (u32, u32),
     ) -> Result<Self> {
         store::create(&sites, settings, blueprint)?;
-        let fs = Self::with_catalog(Store::open(sites, settings, Strictness::Whole)?.into(), true)?;
+        let store = Arc::new(Store::open(sites, settings, Strictness::Whole)?);
+        let catalog = Catalog::open(store.clone(), true)?;
+        let fs = Self::with_catalog(store, catalog);
         fs.change(|change| {
             let root = Inode { links: 2, parent: ROOT, ..change.new_inode(libc::S_IFDIR | 0o755, owner.0, owner.1) };
             assert_eq!(root.ino, ROOT);
@@ -107,8 +106,10 @@ impl Fs {
     }
 
     pub fn open(store: Arc<Store>) -> Result<Self> {
-        let fs = Self::with_catalog(store, false)?;
-        fs.inode(ROOT)?;
+        let fs = match open_catalog(&store) {
+            Ok(catalog) => Self::with_catalog(store, catalog),
+            Err(error) => Self::open_damaged(store, error)?,
+        };
         if fs.store.is_writable() {
             fs.reclaim_orphans();
             fs.migrate()?;

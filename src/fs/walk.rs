@@ -32,7 +32,7 @@ impl Level {
     }
 }
 
-fn is_plain_name(name: &[u8]) -> bool {
+pub(super) fn is_plain_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }
 
@@ -136,10 +136,5 @@ impl Fs {
             }
             Ok(())
         })
-    }
-
-    /// SQLite's own check of the catalog. It keeps every other caller waiting.
-    pub fn check_catalog_structure(&self) -> Result<()> {
-        self.look(|catalog| catalog.check_structure())
     }
 }

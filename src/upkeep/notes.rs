@@ -73,6 +73,7 @@ impl Losses {
         let is_lost = |inode: &Inode| {
             self.files.contains(&inode.ino)
                 || self.out_of_reach.contains(&inode.ino)
+                || fs.is_damaged(inode.ino)
                 || (checks_catalog && fs.check_inode(inode).is_err())
         };
 
@@ -124,7 +125,7 @@ impl Upkeep {
         (crate::fs::ROOT, CATALOG.to_owned())
     }
 
-    /// A lost file that has been deleted is no longer held against the pool.
+    /// A lost file that has been deleted is no longer held against the pool, so long as no other is left.
     pub fn forget_deleted_losses(&self) {
         let is_deleted = |ino: &Ino| match self.fs.inode(*ino) {
             Ok(inode) => inode.links == 0,
@@ -134,6 +135,11 @@ impl Upkeep {
             Notes::of(self.store()).lost.into_iter().map(|(ino, _)| ino).filter(is_deleted).collect();
         if !deleted.is_empty() {
             self.note(|notes| notes.lost.retain(|(ino, _)| !deleted.contains(ino)));
+        }
+
+        // A catalog that was rebuilt at a mount, or just before a crash, has losses that no scrub has named yet.
+        if Notes::of(self.store()).lost.is_empty() && self.fs.has_damaged_files() {
+            self.note(|notes| notes.lost.push(Self::catalog_as_lost()));
         }
     }
 }

@@ -8,12 +8,12 @@ use super::batch::Work;
 use super::notes::{Finished, Notes};
 use super::repair::HelperTraffic;
 use super::{Event, Job, Upkeep};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::text::size;
 use crate::code::BLOCK_BYTES;
 use crate::format::ChunkId;
-use crate::fs::{Ino, Listed, Owner};
-use crate::store::{Helpers, Method};
+use crate::fs::{Ino, Owner};
+use crate::store::{Chunk, Helpers, Method};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -46,20 +46,52 @@ impl ScrubReport {
     }
 }
 
+fn stored_bytes(chunk: &Chunk) -> u64 {
+    chunk.shard_bytes() * chunk.layout().places.len() as u64
+}
+
 impl Work<'_> {
+    /// Verifies the catalog, and rebuilds it if it has lost pages or disagrees with itself. This
+    /// comes before the files, whose rows would push the lost pages out of SQLite's cache.
+    fn scrub_catalog(&mut self) -> Result<()> {
+        let upkeep = self.upkeep;
+        let store = upkeep.store();
+        self.job.expect(store.catalog_file().chunks().iter().map(|chunk| stored_bytes(chunk)).sum());
+        let mut is_whole = true;
+        for chunk in store.catalog_file().chunks() {
+            let damage = store.rebuilder().verify(&chunk, self.helpers, self.job, &mut self.tally)?;
+            is_whole &= damage.is_none();
+        }
+        let lost_pages = || Error::unavailable("pages of the catalog have too few good blocks");
+        let checked = if is_whole { upkeep.fs.check_catalog() } else { Err(lost_pages()) };
+        let Err(fault) = checked else { return Ok(()) };
+        store.check_writable()?;
+
+        log::warn!("{fault}. Rebuilding the catalog from what can be read");
+        let rebuilt = upkeep.fs.rebuild_catalog();
+        store.check_writable()?;
+        self.losses.in_catalog = rebuilt.is_err();
+        if let Err(error) = rebuilt {
+            log::error!("the catalog stays as it is: {error}");
+            return Ok(());
+        }
+        self.tally.blocks_healed += store.catalog_file().length() / BLOCK_BYTES as u64;
+        upkeep.sweep_if_due()
+    }
+
     /// `cursor` follows the files' chunks up to the first that is lost, so that a resumed scrub finds that again.
     fn verify_chunks(&mut self, cursor: &mut ChunkId) -> Result<()> {
         let upkeep = self.upkeep;
         let store = upkeep.store();
-        let stored_bytes = |listed: Listed| listed.chunk.shard_bytes() * listed.chunk.layout().places.len() as u64;
-        self.job.expect(upkeep.fs.chunks(*cursor).map(stored_bytes).sum());
+        let of_files = |cursor| upkeep.fs.chunks(cursor).filter(|listed| listed.owner != Owner::Catalog);
+        self.job.expect(of_files(*cursor).map(|listed| stored_bytes(&listed.chunk)).sum());
 
         let mut saved = Instant::now();
-        for listed in upkeep.fs.chunks(*cursor) {
+        for listed in of_files(*cursor) {
             let damage = store.rebuilder().verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
             self.note_damage(&listed, &damage);
 
-            if listed.owner != Owner::Catalog && self.losses.files.is_empty() {
+            if self.losses.files.is_empty() {
                 *cursor = listed.chunk.id;
             }
             if saved.elapsed() > SAVE_INTERVAL {
@@ -75,6 +107,7 @@ impl Work<'_> {
     fn scrub_from(&mut self, cursor: &mut ChunkId) -> Result<Vec<(Ino, String)>> {
         // Whole shards that are missing are rebuilt by catching up, before and after.
         self.catch_up()?;
+        self.scrub_catalog()?;
         self.verify_chunks(cursor)?;
         self.catch_up()?;
         self.losses.paths(&self.upkeep.fs, true, self.job)
@@ -94,12 +127,12 @@ impl Upkeep {
         self.note(|notes| notes.scrub_cursor = if lost.is_ok() { 0 } else { cursor });
         let mut lost = lost?;
 
-        let checks_structure = lost.is_empty() && self.mountpoint.is_none() && !work.losses.in_catalog;
-        if checks_structure && self.fs.check_catalog_structure().is_err() {
+        if work.losses.in_catalog {
             lost.push(Self::catalog_as_lost());
         }
         self.note(|notes| notes.lost.clear());
         let unrecoverable = self.note_lost(lost, &work.losses);
+        self.fs.forget_light_damage()?;
 
         let tally = &work.tally;
         let helpers = self.traffic(tally);
