@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::base::text::parse_size;
 use crate::code::Family;
 use crate::store::Method;
+use crate::upkeep::Partial;
 
 const OVERVIEW: &str = "\
 POOL is the pool's backing directories or, while it is mounted, its mountpoint.
@@ -23,6 +24,7 @@ Example:
 const MOUNT_OPTIONS: &str = "\
 Options after -o:
   ro                    write nothing to the disks
+  salvage               like ro, and show what is left of a pool that has lost too much
   allow_other           let all users in, as the files' permissions allow
   allow_root            let root in too
   on_event=PROGRAM      run PROGRAM when a disk fails or returns, rot is found,
@@ -104,6 +106,11 @@ fn families() -> impl TypedValueParser<Value = Family> {
 fn methods() -> impl TypedValueParser<Value = Method> {
     let find = |name: String| if name == "conventional" { Method::Conventional } else { Method::LowBandwidth };
     PossibleValuesParser::new(["low-bandwidth", "conventional"]).map(find)
+}
+
+fn partials() -> impl TypedValueParser<Value = Partial> {
+    let find = |name: String| if name == "skip" { Partial::Skip } else { Partial::Keep };
+    PossibleValuesParser::new(["keep", "skip"]).map(find)
 }
 
 #[derive(Args)]
@@ -302,6 +309,9 @@ pub struct Extract {
     /// An empty or new directory for the files
     #[arg(long, value_name = "DIR")]
     pub to: PathBuf,
+    /// Keep the readable parts of a damaged file as NAME.partial, or skip the file
+    #[arg(long, value_name = "WHAT", value_parser = partials(), default_value = "keep")]
+    pub partial: Partial,
     #[command(flatten)]
     pub pool: Pool,
 }

@@ -1,6 +1,7 @@
 //! `mendfs extract`.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::Exit;
@@ -11,8 +12,19 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::text::{counted, show, size};
 use crate::disk::Settings;
 use crate::fs::Fs;
-use crate::store::Strictness;
+use crate::store::{Store, Strictness};
 use crate::upkeep::{self, JobKind, Progress, check_empty};
+
+/// Whatever is left of the files in a store that was opened for salvage.
+pub fn salvage(store: Arc<Store>) -> Result<Fs> {
+    if let Some(problem) = store.stopped() {
+        // The store's own advice is to do what is being done.
+        let problem = problem.to_string();
+        let cause = problem.rsplit_once(". ").map_or(problem.as_str(), |(cause, _advice)| cause);
+        log::warn!("using what can be read, which may not be the latest state: {cause}");
+    }
+    Fs::salvage(store)
+}
 
 pub fn extract(arguments: &Extract) -> Result<Exit> {
     let to = canonical(&arguments.to);
@@ -35,20 +47,11 @@ pub fn extract(arguments: &Extract) -> Result<Exit> {
     if to.symlink_metadata().is_ok() {
         check_empty(&to, false)?;
     }
-    let problem = store.stopped().cloned();
-    let fs = Fs::open(store).map_err(|error| {
-        Error::unavailable(format!(
-            "too little of the pool is left to find its files: {}",
-            problem.as_ref().unwrap_or(&error)
-        ))
-    })?;
-    problem
-        .iter()
-        .for_each(|problem| log::warn!("saving what can be read, which may not be the latest state: {problem}"));
+    let fs = salvage(store)?;
     std::fs::create_dir_all(&to).context(format_args!("cannot make {}", show(&to)))?;
     let (meter, started) = (RefCell::new(Meter::new()), Instant::now());
     let bytes_total = fs.chunks(0).map(|listed| listed.chunk.allocated_bytes()).sum();
-    let done = upkeep::extract(&fs, &to, |bytes_done| {
+    let done = upkeep::extract(&fs, &to, arguments.partial, |bytes_done| {
         let progress =
             Progress { kind: JobKind::Extract, bytes_done, bytes_total, seconds: started.elapsed().as_secs_f64() };
         meter

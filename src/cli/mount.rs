@@ -10,6 +10,7 @@ use std::process::{Command, Stdio};
 
 use super::Exit;
 use super::arguments::{Mount, MountHelper};
+use super::extract::salvage;
 use super::pool::{self, Pool, canonical};
 use crate::base::error::{Context, Errno, Error, Result};
 use crate::base::text::show;
@@ -131,9 +132,12 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
     std::env::set_current_dir("/").context("cannot leave the working directory")?;
     let process = daemon::Process::prepare()?;
     let settings = Settings { timeout: options.disk_timeout, ..Settings::new(!options.read_only) };
-    match pool::holder(&directories)
-        .map_or_else(|| pool::open(&directories, settings, Strictness::Whole), |mount| Ok(Pool::Mounted(mount)))?
-    {
+    let strictness = if options.salvage { Strictness::Salvage } else { Strictness::Whole };
+    let pool = match pool::holder(&directories) {
+        Some(mount) => Pool::Mounted(mount),
+        None => pool::open(&directories, settings, strictness)?,
+    };
+    match pool {
         Pool::Mounted(mount) => Err(already(&mount.mountpoint)),
         // The last directory was taken for the mountpoint, and is that of a disk that did not come up.
         Pool::Offline(store) if store.config().members().any(|(_, member)| member.path() == mountpoint) => {
@@ -141,7 +145,8 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
         }
         Pool::Offline(store) => {
             log::set_max_level(log::LevelFilter::Info);
-            daemon::serve(process, Fs::open(store)?, &mountpoint, &options).map(|()| Exit::Done)
+            let fs = if options.salvage { salvage(store)? } else { Fs::open(store)? };
+            daemon::serve(process, fs, &mountpoint, &options).map(|()| Exit::Done)
         }
     }
 }
