@@ -9,6 +9,7 @@ mod faults;
 mod file;
 mod jobs;
 mod life;
+mod lost_page;
 mod machine;
 mod model;
 mod workload;

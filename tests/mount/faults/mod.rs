@@ -1,5 +1,6 @@
 //! Crashes, rot, and disks that go, return and fill up.
 
+mod catalog;
 mod crashes;
 mod devices;
 pub mod full;
