@@ -6,9 +6,7 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::harness::{KIB, MIB, Pool, random_bytes, space_used};
-
-const BLOCK: usize = 4 * KIB;
+use crate::harness::{BLOCK, MIB, Pool, random_bytes, space_used};
 
 /// A mounted pool with one file, `large`.
 fn with_large_file(data: usize, parity: usize, code: &str, bytes: usize) -> Pool {
@@ -41,7 +39,8 @@ fn repair_sends_what_the_scheme_promises_and_reads_what_it_reports() {
             let (report, kernel_read) = repair(&pool, method);
             let ratio = per_byte_rebuilt(&report, "bytes_transferred");
             assert!((sent.start() * 0.97..=sent.end() * 1.03).contains(&ratio), "{report}");
-            assert_eq!(per_byte_rebuilt(&report, "bytes_conventional"), data as f64);
+            // The catalog's few pages are copied, not decoded.
+            assert!((data as f64 * 0.99..=data as f64).contains(&per_byte_rebuilt(&report, "bytes_conventional")));
             let agreement = kernel_read / report["bytes_read"].as_f64().unwrap();
             assert!((1.0..1.02).contains(&agreement), "{kernel_read} against {report}");
             for (own, total) in [("bytes_sent", "bytes_transferred"), ("bytes_read", "bytes_read")] {

@@ -9,6 +9,7 @@ mod faults;
 mod fixture;
 mod losses;
 mod operating;
+mod packs;
 mod posix;
 mod remote;
 mod reshape;

@@ -11,13 +11,15 @@ declare -A sabotage=(
     # New rows are not synced before the record that refers to them.
     [sync]='src/store/commit/protocol.rs s/on_each(unsynced, Lane::Write, Disk::sync_shards);/drop(unsynced);/'
     # Overwritten rows go straight to their place.
-    [journal]='src/store/chunk/closing.rs s/let fresh = written.minus(&pending.occupied);/let fresh = whole.union(\&written.minus(\&pending.occupied));/'
+    [journal]='src/store/chunk/closing.rs s/journaled: written.minus(&fresh),/journaled: partial.clone(),/;s/fresh: fresh.union(&changes.streamed),/fresh: whole.union(\&changes.streamed),/'
     # A shard is read whatever its stamp.
-    [staleness]='src/disk/blocks.rs s/_ => return Ok(Fetched { blocks: None/(Some(_), _) => Vec::new(), &/'
+    [staleness]='src/disk/blocks.rs s/found == stamp || Some(found) == known.base/found > 0 || known.base.is_some() || stamp == 0/'
+    # Checksums are believed whatever their stamp.
+    [chain]='src/format/table.rs s/leaf.stamp == self.page_stamps.page. ||/page < PAGES ||/'
 )
 
 names=("$@")
-((${#names[@]})) || names=(sync journal staleness)
+((${#names[@]})) || names=(sync journal staleness chain)
 # With a target directory of its own, or cargo would take the broken build for the real one.
 copy=$PWD/target/sabotage
 mkdir -p "$copy"

@@ -2,36 +2,17 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use crate::harness::{KIB, MIB, Pool, Scratch, random_bytes, wait_until};
 
 /// A 2+1 pool whose first disks are sshfs mounts, each with an SFTP server whose id is a line of the file `servers`.
 fn far_pool(far_disks: usize) -> Pool {
     let scratch = Scratch::new();
-    let unpack = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/lib/unpack.sh");
-    scratch
-        .sh(&format!(
-            r#"server=$('{unpack}' /usr/lib/openssh/sftp-server openssh-sftp-server)
-            printf '#!/bin/sh\necho $$ >> %q\ntrap "" XFSZ\nexec %q\n' "$PWD/servers" "$server" > rsh
-            chmod +x rsh"#
-        ))
-        .ok();
     let disks = Vec::from_iter((0..3).map(|disk| scratch.directory(format!("d{disk}"))));
-    for disk in 0..far_disks {
-        mount_sshfs(&scratch, disk);
+    for (disk, near) in disks.iter().enumerate().take(far_disks) {
+        scratch.mount_sshfs(&scratch.directory(format!("far{disk}")), near, "rw");
     }
     Pool::on(&scratch, disks, "--parity 1 --chunk-size 16M")
-}
-
-#[expect(clippy::zombie_processes, reason = "the scratch folder ends it")]
-fn mount_sshfs(scratch: &Arc<Scratch>, disk: usize) {
-    let (near, far) = (scratch.path(format!("d{disk}")), scratch.directory(format!("far{disk}")));
-    let mut sshfs = scratch.command("sshfs");
-    sshfs.args(["-f", "-o"]).arg(format!("ssh_command={}", scratch.path("rsh").display()));
-    sshfs.arg(format!("far:{}", far.display())).arg(&near);
-    scratch.start(&mut sshfs);
-    wait_until("sshfs has mounted", || scratch.is_mounted(&near));
 }
 
 fn limit_far_files(pool: &Pool, bytes: &str) {

@@ -26,7 +26,7 @@ fn a_kill_and_two_lost_disks_lose_nothing_synced_and_leave_no_orphans() {
         }
         load.verify(&pool);
         assert_eq!(pool.run("scrub --json").ok().json()["blocks_repaired"], 0);
-        assert_no_orphans(&mut pool, 6);
+        assert_no_orphans(&mut pool, 4);
     }
 }
 
@@ -47,7 +47,7 @@ fn a_degraded_pool_survives_a_kill_and_takes_its_disks_back() {
         pool.unmount();
         verify_load_without(&mut pool, &load, &[0, 2]);
         pool.mount();
-        assert_no_orphans(&mut pool, 6);
+        assert_no_orphans(&mut pool, 4);
     }
 }
 
@@ -81,7 +81,7 @@ fn a_power_cut_and_two_lost_disks_lose_nothing_synced() {
         pool.mount_with("rw", &[3, 5]);
         load.verify(&pool);
         pool.remount();
-        assert_no_orphans(&mut pool, 6);
+        assert_no_orphans(&mut pool, 4);
     }
 }
 

@@ -1,30 +1,33 @@
 //! Crashes, rot, and disks that go, return and fill up.
 
+mod bad_sectors;
 mod catalog;
 mod crashes;
 mod devices;
 pub mod full;
 mod going;
 mod load;
+mod lost_writes;
 mod repairs;
 mod rescue;
 mod returning;
 mod rot;
 mod scrub;
+mod sweep;
+mod two_hosts;
+mod written_off;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Child;
 
 use serde_json::Value;
 
+use crate::harness::{BLOCK, blocks_start, flip, overwrite};
 use crate::harness::{MENDFS, MIB, Pool, Scratch, assert_same_tree, make_tree, random_bytes, wait_until};
-
-const BLOCK: usize = 4096;
 
 /// A pool on `disks/0`, `disks/1` and so on, which are plain directories on one tmpfs.
 #[track_caller]
@@ -72,10 +75,12 @@ pub fn verify_without(pool: &mut Pool, absent: &[usize]) {
     pool.unmount();
 }
 
-/// Writes and syncs a file of random bytes, which follow from its length.
+/// Writes and syncs a file of random bytes, which follow from its length. If it is
+/// over half a chunk, all of it lies in chunks of its own.
 #[track_caller]
 pub fn put(pool: &Pool, name: &str, length: usize) {
     let mut file = File::create(pool.path(name)).unwrap();
+    file.set_len(length as u64).unwrap();
     file.write_all(&random_bytes(length as u64, length)).and_then(|()| file.sync_all()).unwrap();
 }
 
@@ -115,9 +120,9 @@ pub fn shard_counts(pool: &Pool) -> BTreeMap<OsString, usize> {
     counts
 }
 
-/// Deletes all files of the mounted pool and unmounts it. Only the catalog's chunk may remain.
+/// Deletes all files of the mounted pool and unmounts it. Only the catalog's `copies` may remain.
 #[track_caller]
-pub fn assert_no_orphans(pool: &mut Pool, nodes: usize) {
+pub fn assert_no_orphans(pool: &mut Pool, copies: usize) {
     wait_until("the daemon has no work left", || {
         let status = pool.status();
         status["running"].is_null() && status["next_command"].is_null()
@@ -126,29 +131,23 @@ pub fn assert_no_orphans(pool: &mut Pool, nodes: usize) {
     // This has the catalog give back all its unused pages.
     pool.run("scrub").ok();
     pool.unmount();
-    assert_eq!(Vec::from_iter(shard_counts(pool).into_values()), [nodes], "{:?}", shard_counts(pool));
+    assert_eq!(Vec::from_iter(shard_counts(pool).into_values()), [copies], "{:?}", shard_counts(pool));
 }
 
-/// A disk's shard of the chunk that was made last.
+/// A disk's shard of the files' chunk that was made last.
 fn last_shard(pool: &Pool, disk: usize) -> PathBuf {
-    pool.shards(disk).pop().unwrap()
+    pool.file_shards(disk).pop().unwrap()
 }
 
-/// Where a shard of random bytes has its blocks. The header and the checksums come before them.
+/// Where a shard of random bytes has its blocks.
 fn block_offsets(shard: &Path) -> Vec<usize> {
     let bytes = fs::read(shard).unwrap();
-    (BLOCK..bytes.len()).step_by(BLOCK).filter(|offset| bytes[*offset..][..16] != [0; 16]).collect()
-}
-
-fn overwrite(path: &Path, offset: usize, bytes: &[u8]) {
-    File::options().write(true).open(path).unwrap().write_all_at(bytes, offset as u64).unwrap();
-}
-
-fn flip(path: &Path, offset: usize) {
-    overwrite(path, offset, &[fs::read(path).unwrap()[offset] ^ 0x10]);
+    (blocks_start(shard)..bytes.len()).step_by(BLOCK).filter(|offset| bytes[*offset..][..16] != [0; 16]).collect()
 }
 
 /// Flips a bit in the first row of the last chunk on each of `disks`.
 fn spoil_row(pool: &Pool, disks: impl IntoIterator<Item = usize>) {
-    disks.into_iter().for_each(|disk| flip(&last_shard(pool, disk), BLOCK + 7));
+    for shard in disks.into_iter().map(|disk| last_shard(pool, disk)) {
+        flip(&shard, blocks_start(&shard) + 7);
+    }
 }

@@ -56,7 +56,7 @@ fn a_daemon_killed_in_a_repair_finishes_it_at_the_next_mount() {
         pool.unmount();
         verify_files_without(&mut pool, &[0, 1]);
         pool.mount();
-        assert_no_orphans(&mut pool, 6);
+        assert_no_orphans(&mut pool, 4);
     }
 }
 

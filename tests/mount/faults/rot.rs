@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::{BLOCK, block_offsets, filled, flip, last_shard, number, overwrite, put, quick_pool, spoil_row};
 use super::{verify_file, verify_tree, verify_without};
-use crate::harness::{CODES, MIB, Pool, random_bytes};
+use crate::harness::{CODES, MIB, Pool, blocks_start, random_bytes, table_bytes};
 
 /// Damages one disk's files. It may take material from the next disk.
 type Damage = fn(&Pool, usize);
@@ -34,11 +34,21 @@ fn swap_shards(pool: &Pool, disk: usize) {
     }
 }
 
-/// Puts the first block in the second one's place, and its checksum with it.
+/// Puts the first block in the second one's place.
 fn misplace_block(shard: &Path) {
-    let bytes = fs::read(shard).unwrap();
-    overwrite(shard, 2 * BLOCK, &bytes[BLOCK..2 * BLOCK]);
-    overwrite(shard, 68, &bytes[64..68]);
+    let (bytes, start) = (fs::read(shard).unwrap(), blocks_start(shard));
+    overwrite(shard, start + BLOCK, &bytes[start..start + BLOCK]);
+}
+
+fn flip_in_both_tables(shard: &Path, offset: usize) {
+    [table_bytes(shard), 0].iter().for_each(|table| flip(shard, table + offset));
+}
+
+/// Takes the shard of the same chunk from the next disk that has one.
+fn copy_shard_from_another(pool: &Pool, disk: usize, shard: &Path) {
+    let name = shard.strip_prefix(&pool.disks[disk]).unwrap();
+    let other = (1..6).map(|step| pool.disks[(disk + step) % 6].join(name)).find(|other| other.exists()).unwrap();
+    fs::copy(other, shard).unwrap();
 }
 
 fn copy_from_next(pool: &Pool, disk: usize, path: &Path) {
@@ -50,12 +60,14 @@ fn both_labels(pool: &Pool, disk: usize, damage: impl Fn(&Path)) {
     ["label.0", "label.1"].iter().for_each(|name| damage(&pool.disks[disk].join(name)));
 }
 
-const DAMAGES: [(&str, Damage); 19] = [
-    ("flipped blocks", |pool, disk| each_shard(pool, disk, |shard| flip(shard, BLOCK + 9))),
-    ("flipped checksums", |pool, disk| each_shard(pool, disk, |shard| flip(shard, 65))),
+const DAMAGES: [(&str, Damage); 21] = [
+    ("flipped blocks", |pool, disk| each_shard(pool, disk, |shard| flip(shard, blocks_start(shard) + 9))),
+    ("flipped checksums", |pool, disk| each_shard(pool, disk, |shard| flip(shard, 521))),
+    ("both checksums flipped", |pool, disk| each_shard(pool, disk, |shard| flip_in_both_tables(shard, 521))),
+    ("both headers flipped", |pool, disk| each_shard(pool, disk, |shard| flip_in_both_tables(shard, 41))),
     ("flipped headers", |pool, disk| each_shard(pool, disk, |shard| flip(shard, 41))),
     ("zeroed blocks and checksums", |pool, disk| {
-        each_shard(pool, disk, |shard| overwrite(shard, 64, &vec![0; length(shard) - 64]))
+        each_shard(pool, disk, |shard| overwrite(shard, 512, &vec![0; length(shard) - 512]))
     }),
     ("zeroed shards", |pool, disk| each_shard(pool, disk, zero)),
     ("shortened shards", |pool, disk| each_shard(pool, disk, shorten)),
@@ -63,7 +75,7 @@ const DAMAGES: [(&str, Damage); 19] = [
     ("a deleted folder of shards", |pool, disk| fs::remove_dir_all(pool.disks[disk].join("shards")).unwrap()),
     ("swapped shards", swap_shards),
     ("misplaced blocks", |pool, disk| each_shard(pool, disk, misplace_block)),
-    ("another disk's shards", |pool, disk| each_shard(pool, disk, |shard| copy_from_next(pool, disk, shard))),
+    ("another disk's shards", |pool, disk| each_shard(pool, disk, |shard| copy_shard_from_another(pool, disk, shard))),
     ("a flipped label", |pool, disk| flip(&pool.disks[disk].join("label.0"), 30)),
     ("another disk's label", |pool, disk| copy_from_next(pool, disk, &pool.disks[disk].join("label.1"))),
     ("shortened labels", |pool, disk| both_labels(pool, disk, shorten)),
@@ -167,13 +179,11 @@ fn a_listing_past_the_parity_fails_and_is_never_shorter() {
     pool.mount();
     pool.sh("mkdir mnt/many && cd mnt/many && seq -f 'a-name-that-is-rather-long-%05g' 3000 | xargs touch").ok();
     pool.unmount();
-    let holds_name = |shard: &Path| fs::read(shard).unwrap().windows(10).position(|bytes| bytes == b"long-01500");
-    let offsets: Vec<usize> = (0..6).filter_map(|disk| holds_name(&last_shard(&pool, disk))).collect();
-    let rows = std::collections::BTreeSet::from_iter(offsets.iter().map(|offset| offset / BLOCK * BLOCK));
-    assert!(!rows.is_empty());
-    for disk in 0..6 {
-        let (shard, name_rows) = (last_shard(&pool, disk), rows.iter());
-        name_rows.for_each(|offset| flip(&shard, *offset));
+    for (_, copy) in pool.catalog_copies() {
+        let bytes = fs::read(&copy).unwrap();
+        let places = Vec::from_iter((0..bytes.len()).filter(|offset| bytes[*offset..].starts_with(b"long-01500")));
+        assert!(!places.is_empty());
+        places.into_iter().for_each(|offset| flip(&copy, offset));
     }
     pool.mount();
     pool.sh("ls -l mnt/many > /dev/null || exit 9").exits(9).says("Input/output error");

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use super::{BLOCK, filled, flip, kill, last_shard, number, overwrite, put, quick_pool, spoil_row, start};
+use super::{filled, flip, kill, number, put, quick_pool, spoil_row, start};
 use super::{verify_file, verify_tree, verify_without, wait_for_progress};
 use crate::harness::{CODES, MIB, wait_until};
 
@@ -17,33 +17,13 @@ fn a_mounted_scrub_heals_what_no_read_has_touched() {
         pool.remount();
         verify_file(&pool, "file", MIB);
         spoil_row(&pool, [1, 4]);
-        fs::remove_file(&pool.shards(2)[1]).unwrap();
+        fs::remove_file(&pool.file_shards(2)[0]).unwrap();
         flip(&pool.disks[5].join("label.1"), 50);
         assert!(number(&pool.run("scrub --json").ok().json()["blocks_repaired"]) >= 4);
         let again = pool.run("scrub --json").ok().json();
         assert_eq!((&again["blocks_repaired"], &again["unrecoverable"]), (&json!(0), &json!([])));
         pool.unmount();
         verify_without(&mut pool, &[0, 3]);
-    }
-}
-
-#[test]
-fn a_lost_write_is_found_by_its_parity() {
-    for code in CODES {
-        let mut pool = quick_pool(6, &format!("--chunk-size 1M --code {code}"));
-        pool.mount();
-        pool.sh("head -c 1M /dev/urandom > mnt/file").ok();
-        pool.unmount();
-        let (shard, old) = (last_shard(&pool, 2), fs::read(last_shard(&pool, 2)).unwrap());
-        pool.mount();
-        pool.sh("head -c 1M /dev/urandom > new && dd if=new of=mnt/file bs=1M conv=notrunc").ok();
-        pool.unmount();
-        // The old block comes with its old checksum, under the new header.
-        let new = fs::read(&shard).unwrap();
-        overwrite(&shard, 64, &old[64..68]);
-        overwrite(&shard, BLOCK, &old[BLOCK..2 * BLOCK]);
-        assert!(number(&pool.run("scrub --json").ok().json()["blocks_repaired"]) > 0);
-        assert!(fs::read(&shard).unwrap() == new);
     }
 }
 
@@ -95,4 +75,26 @@ fn a_scrub_keeps_to_its_rate_shows_progress_and_resumes() {
     assert!(report["resumed"] == true && number(&report["blocks_repaired"]) > 0, "{report}");
     assert!(number(&report["bytes_verified"]) < whole - 2 * MIB as u64, "{report}");
     assert_eq!(pool.run("scrub --json").ok().json()["resumed"], false);
+}
+
+#[test]
+fn a_lost_row_of_a_pack_costs_only_its_files_and_their_neighbours_get_new_parity() {
+    let mut pool = quick_pool(6, "--chunk-size 16M");
+    pool.mount();
+    (0..8).for_each(|index| put(&pool, &format!("{index}"), 4000 + index));
+    pool.unmount();
+    let (struck, _, offset) = pool.find_block(&crate::harness::random_bytes(4001, 4001));
+    let is_parity = |disk: &usize| crate::harness::read_at(&pool.file_shards(*disk)[0], 32, 1)[0] >= 4;
+    (0..6).filter(is_parity).chain([struck]).for_each(|disk| flip(&pool.file_shards(disk)[0], offset));
+
+    assert_eq!(pool.run("scrub --json").exits(4).json()["unrecoverable"], json!(["/1"]));
+    pool.mount();
+    fs::remove_file(pool.path("1")).unwrap();
+    pool.wait_for_state("healthy");
+    pool.unmount();
+    for absent in [[0, 1], [2, 3], [4, 5]] {
+        pool.mount_with("ro", &absent);
+        [0, 2, 3, 7].iter().for_each(|index| verify_file(&pool, &format!("{index}"), 4000 + index));
+        pool.unmount();
+    }
 }

@@ -3,6 +3,7 @@
 mod pool;
 mod process;
 mod scratch;
+mod shard;
 mod tree;
 
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 pub use self::pool::Pool;
 pub use self::process::{MENDFS, Run};
 pub use self::scratch::Scratch;
+pub use self::shard::{BLOCK, blocks_start, flip, is_of_catalog, overwrite, read_at, table_bytes};
 pub use self::tree::{assert_same_tree, make_tree, random_bytes, space_used};
 
 pub const KIB: usize = 1 << 10;

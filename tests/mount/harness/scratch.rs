@@ -93,6 +93,24 @@ impl Scratch {
         self.path(name)
     }
 
+    /// Shows `far` on `near` through an SFTP server, whose id becomes a line of the file `servers`.
+    #[expect(clippy::zombie_processes, reason = "the scratch folder ends it")]
+    pub fn mount_sshfs(&self, far: &Path, near: &Path, options: &str) {
+        let unpack = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/lib/unpack.sh");
+        self.sh(&format!(
+            r#"[[ ! -e rsh ]] || exit 0
+            server=$('{unpack}' /usr/lib/openssh/sftp-server openssh-sftp-server)
+            printf '#!/bin/sh\necho $$ >> %q\ntrap "" XFSZ\nexec %q\n' "$PWD/servers" "$server" > rsh
+            chmod +x rsh"#
+        ))
+        .ok();
+
+        let mut sshfs = self.command("sshfs");
+        sshfs.args(["-f", "-o"]).arg(format!("{options},ssh_command={}", self.path("rsh").display()));
+        self.start(sshfs.arg(format!("far:{}", far.display())).arg(near));
+        super::wait_until("sshfs has mounted", || self.is_mounted(near));
+    }
+
     pub fn is_mounted(&self, path: &Path) -> bool {
         mounts_under(path).iter().any(|(mountpoint, _)| mountpoint == path)
     }

@@ -90,7 +90,7 @@ fn a_killed_conversion_keeps_the_old_protection_and_is_finished() {
     pool.unmount();
     verify_without(&mut pool, &[0, 3]);
     pool.mount();
-    assert_no_orphans(&mut pool, 6);
+    assert_no_orphans(&mut pool, 4);
 }
 
 #[test]

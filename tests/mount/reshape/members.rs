@@ -112,7 +112,7 @@ fn a_killed_add_is_finished_by_the_daemon() {
     assert_each_chunk_has(&pool, 6);
     verify_protection(&mut pool);
     pool.mount();
-    assert_no_orphans(&mut pool, 6);
+    assert_no_orphans(&mut pool, 4);
 }
 
 #[test]

@@ -22,7 +22,8 @@ fn df(pool: &Pool) -> (usize, usize) {
 
 #[track_caller]
 fn assert_each_chunk_has(pool: &Pool, shards: usize) {
-    let counts = shard_counts(pool);
+    let mut counts = shard_counts(pool);
+    pool.catalog_copies().iter().for_each(|(_, copy)| counts.retain(|name, _| copy.file_name() != Some(name)));
     assert!(counts.values().all(|count| *count == shards), "{counts:?}");
 }
 
