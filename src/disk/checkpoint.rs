@@ -30,6 +30,7 @@ impl Disk {
 
     pub fn install_removal(&self, chunk: ChunkId) {
         self.overlay.lock().remove(chunk);
+        self.label.lock().forget_recent(chunk);
     }
 
     pub fn will_remove(&self, chunk: ChunkId) -> bool {
@@ -102,6 +103,7 @@ impl Disk {
             self.write_header(shard, header)?;
         }
         self.sync_shards()?;
+        headers.iter().for_each(|(shard, header)| self.label.lock().add_recent(*shard, header.stamp));
         self.overlay.lock().clear_committed();
         Ok(())
     }

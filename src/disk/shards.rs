@@ -104,6 +104,7 @@ impl Disk {
         self.overlay.lock().forget(chunk);
         self.forget_rebuilt(chunk);
         self.unhealed.lock().remove(&chunk);
+        self.label.lock().forget_recent(chunk);
         self.note_unsynced(chunk);
         self.change(|volume| volume.remove(Name::Shard(chunk)))
     }

@@ -57,6 +57,7 @@ impl Disk {
             };
         };
         self.adopt(label.clone().unwrap_or(Label { identity, behind_since: Some(0), ..Label::default() }));
+        self.check_recent_shards();
         let journal_intact = head == Some(identity);
         let replay = label.as_ref().map(|label| self.read_journal(label)).unwrap_or_default();
         Found::Disk(Box::new(Survey { identity, label, replay, journal_intact }))
@@ -66,6 +67,16 @@ impl Disk {
         *self.identity.lock() = label.identity;
         self.lag.lock().since = label.behind_since;
         *self.label.lock() = label;
+    }
+
+    /// Notices shards that were put back from a backup, or deleted, under a current label.
+    fn check_recent_shards(&self) {
+        let recent = self.label.lock().recent.clone();
+        for (shard, stamp) in recent {
+            if self.file_header(&shard).is_ok_and(|header| header.is_none_or(|header| header.stamp < stamp)) {
+                self.note_missed(stamp);
+            }
+        }
     }
 
     /// Deletes all that mendfs keeps in the directory.

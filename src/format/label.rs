@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT_VERSION, Group, v1};
+use super::{ChunkId, FORMAT_VERSION, Group, Shard, v1};
 use crate::base::frame::{Frame, FrameError};
 use crate::base::id::Id;
 use crate::base::process::Process;
@@ -36,6 +36,9 @@ pub struct Label {
     /// Marks the journal's records, so that leftovers from before the checkpoint are not taken for them.
     pub journal_salt: Id,
     pub owner: Option<Owner>,
+    /// The last few shards that checkpoints wrote, with their stamps. If one is older than
+    /// this says, the shards are not those that the label was written beside.
+    pub recent: Vec<(Shard, Group)>,
     /// The store's state as of `decided`.
     #[serde(with = "serde_bytes")]
     pub state: Vec<u8>,
@@ -46,12 +49,29 @@ pub struct Label {
 
 impl Label {
     pub const FRAME: Frame = Frame { magic: b"mendfsLB", version: FORMAT_VERSION, body_bytes_max: 32 << 20 };
+    pub const RECENT_MAX: usize = 4;
 
     /// Decodes a frame of this version or an older one.
     pub fn open(frame: &[u8]) -> Result<Self, FrameError> {
         match Self::FRAME.open::<Self>(frame) {
             Err(FrameError::Version(v1::VERSION)) => v1::label(frame),
-            opened => opened.map(|label| Self { version: FORMAT_VERSION, ..label }),
+            Ok(label) if label.is_valid() => Ok(Self { version: FORMAT_VERSION, ..label }),
+            Ok(_) => Err(FrameError::Damaged),
+            Err(error) => Err(error),
         }
+    }
+
+    fn is_valid(&self) -> bool {
+        self.recent.len() <= Self::RECENT_MAX && self.recent.iter().all(|(shard, _)| shard.is_valid())
+    }
+
+    pub fn add_recent(&mut self, shard: Shard, stamp: Group) {
+        self.forget_recent(shard.chunk);
+        self.recent.insert(0, (shard, stamp));
+        self.recent.truncate(Self::RECENT_MAX);
+    }
+
+    pub fn forget_recent(&mut self, chunk: ChunkId) {
+        self.recent.retain(|(shard, _)| shard.chunk != chunk);
     }
 }

@@ -29,6 +29,7 @@ pub fn label(frame: &[u8]) -> Result<Label, FrameError> {
         clean: label.clean,
         journal_salt: label.journal_salt,
         owner: None,
+        recent: Vec::new(),
         state: frame::encode(&State { history: state.history, pool }),
         version: VERSION,
     })
