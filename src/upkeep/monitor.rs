@@ -174,13 +174,10 @@ impl Upkeep {
     }
 
     /// Changes whenever there may be new work, or new hope for work that failed.
-    fn situation(&self) -> Vec<(Slot, usize, u64)> {
-        self.store()
-            .roster()
-            .online_disks()
-            .iter()
-            .map(|(slot, disk)| (*slot, Arc::as_ptr(disk).addr(), disk.lag_reports()))
-            .collect()
+    fn situation(&self) -> Vec<(usize, u64)> {
+        let roster = self.store().roster();
+        let members = roster.online_disks().into_iter().map(|(_, disk)| disk);
+        members.chain(roster.former_disks()).map(|disk| (Arc::as_ptr(&disk).addr(), disk.lag_reports())).collect()
     }
 
     fn use_spare(&self, spare: &Spare) {

@@ -18,7 +18,7 @@ use crate::store::chunk::{Decoded, Effort, Geometry, NodeSet, View};
 /// One huge page, which a device can fill in one request.
 const WINDOW_BYTES: usize = 2 << 20;
 /// How much may be asked for and not yet used, over all helpers.
-const ASKED_BYTES_MAX: usize = 24 << 20;
+const ASKED_BYTES_MAX: usize = 32 << 20;
 
 /// A part of a shard that is rebuilt by a plan.
 struct Planned {
