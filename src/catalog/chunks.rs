@@ -1,9 +1,11 @@
 //! The list of chunks: whose each is, and the store's record of it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::{Catalog, Ino, clamped, number};
 use crate::base::error::{Error, Result};
+use crate::code::Spec;
 use crate::format::{ChunkId, Layout};
 
 /// The owner of copies that are not finished.
@@ -53,6 +55,20 @@ impl Catalog {
     /// The next few chunks of all owners, in order of id.
     pub fn chunks_after(&self, id: ChunkId) -> Result<Vec<ChunkRow>> {
         self.all("SELECT id, ino, position FROM chunk WHERE id > ?1 ORDER BY id LIMIT 64", [clamped(id)], chunk_row)
+    }
+
+    /// How many chunks each code has.
+    pub fn census(&self) -> Result<BTreeMap<Spec, u64>> {
+        let mut census = BTreeMap::new();
+        let mut after = 0;
+        loop {
+            let rows = self.chunks_after(after)?;
+            let Some(last) = rows.last() else { return Ok(census) };
+            after = last.id;
+            for row in rows {
+                *census.entry(self.layout(row.id)?.spec).or_default() += 1;
+            }
+        }
     }
 
     pub fn insert_chunk(&self, ino: Ino, position: u64, layout: &Layout) -> Result<()> {

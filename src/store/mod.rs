@@ -23,6 +23,7 @@ mod rebuild;
 mod roster;
 mod space;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -123,6 +124,10 @@ impl Store {
     /// How many chunks each code has.
     pub fn census(&self) -> Vec<(Spec, u64)> {
         self.groups.census()
+    }
+
+    pub fn recount(&self, of_files: BTreeMap<Spec, u64>) {
+        self.groups.recount(of_files);
     }
 
     /// How many disks the weakest chunk can do without, when all are there.

@@ -47,7 +47,9 @@ fn prepare(store: &Store, packer: &Packer, had_all_disks: bool, salvaged: &Catal
 
 /// Puts the prepared catalog into the open group. After a failure the disks keep the old one.
 fn install(store: &Arc<Store>, prepared: &Catalog) -> Result<Catalog> {
+    let census = prepared.census()?;
     let installed = prepared.install(store).map_err(|error| store.stop(error))?;
+    store.recount(census);
     // The shards of chunks whose records were lost are of no use now.
     store.configure(|config| config.sweep_due = true);
     Ok(installed)

@@ -96,6 +96,14 @@ impl Groups {
         self.open.lock().counters.census.clone().into_iter().collect()
     }
 
+    /// Counts anew, after records of chunks were lost. `of_files` has all chunks but the catalog's.
+    pub fn recount(&self, of_files: BTreeMap<Spec, u64>) {
+        let mut open = self.open.lock();
+        let mut census = of_files;
+        open.catalog.iter().for_each(|chunk| *census.entry(chunk.spec()).or_default() += 1);
+        open.counters.census = census;
+    }
+
     /// How many disks the weakest chunk can do without, when all are there.
     pub fn tolerance(&self) -> usize {
         let config = self.roster.config();
