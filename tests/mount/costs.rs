@@ -87,7 +87,7 @@ fn bytes_written(pool: &Pool, work: impl FnOnce(&File)) -> f64 {
     work(&file);
     file.sync_all().unwrap();
     // A deletion makes df wait for a checkpoint.
-    pool.sh("fallocate -l 4k mnt/marker; rm mnt/marker; df mnt").ok();
+    pool.sh("fallocate -l 64k mnt/marker; sync mnt/marker; rm mnt/marker; df mnt").ok();
     (pool.io_count("wchar") - before) as f64
 }
 

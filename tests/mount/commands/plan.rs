@@ -34,7 +34,7 @@ fn its_figures_are_those_of_real_repairs() {
     for (code, planned) in CODES.into_iter().zip(planned["codes"].as_array().unwrap()) {
         let mut pool = Pool::new(6, &format!("--code {code}"));
         pool.mount();
-        pool.sh("head -c 8M /dev/urandom > mnt/file").ok();
+        pool.sh("head -c 64M /dev/urandom > mnt/file").ok();
         pool.unmount();
         let repair = |disk: usize| {
             pool.wipe(disk);

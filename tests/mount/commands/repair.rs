@@ -6,6 +6,10 @@ use crate::harness::{MIB, wait_until};
 #[test]
 fn the_command_that_it_prints_works_even_if_the_directory_was_deleted() {
     let mut pool = pool_with_file();
+    pool.mount();
+    // Enough that the copy of the catalog, which costs 1.00, does not show.
+    pool.sh("head -c 64M /dev/urandom > mnt/large").ok();
+    pool.unmount();
     pool.run("repair").ok().says("nothing to repair");
     for is_mounted in [false, true] {
         if is_mounted {

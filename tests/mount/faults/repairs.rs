@@ -2,7 +2,7 @@
 
 use super::{assert_no_orphans, filled, kill, number, put, quick_pool, sized_pool, spoil_row, start};
 use super::{verify_file, verify_without, wait_for_progress, with_tree};
-use crate::harness::{CODES, MIB, Pool, wait_until};
+use crate::harness::{CODES, MIB, Pool, blocks_start, wait_until};
 
 const FILE_BYTES: usize = 32 * MIB;
 
@@ -84,11 +84,12 @@ fn a_bad_block_on_a_helper_is_healed_and_not_passed_on() {
         // Every disk is lost once, so that the bad block meets every plan.
         for lost in 0..6 {
             let shard = super::last_shard(&pool, lost);
-            let intact = std::fs::read(&shard).unwrap();
+            let blocks = || std::fs::read(&shard).unwrap().split_off(blocks_start(&shard));
+            let intact = blocks();
             spoil_row(&pool, [(lost + 1) % 6]);
             pool.wipe(lost);
             pool.run(&format!("repair --onto disks/{lost}")).ok();
-            assert!(std::fs::read(&shard).unwrap() == intact, "{code}: disk {lost} was rebuilt wrong");
+            assert!(blocks() == intact, "{code}: disk {lost} was rebuilt wrong");
             pool.run("scrub").ok();
         }
         verify_without(&mut pool, &[0, 1]);

@@ -33,7 +33,7 @@ fn a_disk_that_was_away_catches_up_at_the_cost_of_what_changed() {
         verify_without(&mut pool, &[0]);
         let rebuilt = number(&pool.run("repair --json").ok().json()["bytes_rebuilt"]);
         assert!((1..=MIB as u64).contains(&rebuilt), "{code}: {rebuilt} bytes were rebuilt");
-        assert_eq!(pool.shards(2).len(), pool.shards(0).len());
+        assert_eq!(pool.file_shards(2).len(), pool.file_shards(0).len());
         verify_without(&mut pool, &[0, 1]);
     }
 }
@@ -122,7 +122,10 @@ fn any_sequence_of_absences_gives_current_data_or_a_refusal() {
                 fs::write(pool.scratch.path("next"), &current).unwrap();
                 pool.sh("dd if=next of=mnt/file bs=1M conv=notrunc,fsync").ok();
             }
-            Err(error) => assert_eq!(error.raw_os_error(), Some(libc::EIO)),
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                refused += 1;
+            }
         }
         crate::harness::wait_until("the mount is not busy", || pool.sh("umount mnt").code == Some(0));
     }

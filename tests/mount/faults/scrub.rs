@@ -44,7 +44,10 @@ fn an_unrecoverable_file_is_named_stops_nothing_and_can_be_deleted() {
         assert!(number(&report["blocks_repaired"]) > 0);
         pool.run("status").exits(4).says("/lost");
         pool.wipe(5);
-        assert_eq!(pool.run("repair --json --onto disks/5").exits(4).json()["unrecoverable"], json!(["/lost"]));
+        assert_eq!(
+            pool.run("repair --json --method conventional --onto disks/5").exits(4).json()["unrecoverable"],
+            json!(["/lost"])
+        );
         pool.mount_with("ro", &[0, 1]);
         verify_tree(&pool);
         verify_file(&pool, "later", MIB);

@@ -27,7 +27,7 @@ fn cp_rsync_tar_and_mv_keep_everything_and_rm_leaves_nothing() {
     pool.remount();
     assert_eq!(pool.sh("ls -A mnt; stat -c %h mnt").ok().stdout, "2\n");
     pool.unmount();
-    assert_eq!(pool.shards(0).len(), 1, "only the catalog is left");
+    assert!(pool.file_shards(0).is_empty(), "only the catalog is left");
 }
 
 #[test]

@@ -24,7 +24,7 @@ fn repair_through(pool: &Pool, script: &str, options: &str) -> Run {
 
 /// An intact frame of a later version of the protocol.
 fn later_frame() -> Vec<u8> {
-    let head = [&b"mendfsHP"[..], &2u32.to_le_bytes(), &0u32.to_le_bytes()].concat();
+    let head = [&b"mendfsHP"[..], &3u32.to_le_bytes(), &0u32.to_le_bytes()].concat();
     [head.clone(), crc32fast::hash(&head).to_le_bytes().into()].concat()
 }
 
@@ -39,8 +39,8 @@ fn a_failing_helper_is_reported_and_repair_goes_on_through_the_directory() {
         ("echo Welcome to this host, dear user; mendfs helper".to_owned(), "not the helper protocol"),
         (exactly(VERDICT_BYTES, "exec cat /dev/urandom"), "not the helper protocol"),
         (exactly(700_000, "printf x; exec cat"), "not the helper protocol"),
-        ("cat later; exec sleep 100".to_owned(), "it speaks version 2"),
-        ("mendfs helper < later".to_owned(), "it speaks version 2"),
+        ("cat later; exec sleep 100".to_owned(), "it speaks version 3"),
+        ("mendfs helper < later".to_owned(), "it speaks version 3"),
     ];
     let mut pool = filled();
     std::fs::write(pool.scratch.path("later"), later_frame()).unwrap();
