@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.."
 
 tools/setup/install-deps.sh run test
 tools/setup/install-suites.sh
+tools/setup/build-released.sh
 if ((EUID != 0)); then
     host=$(rustc --print host-tuple | tr 'a-z-' 'A-Z_')
     export "CARGO_TARGET_${host}_RUNNER=sudo --preserve-env"
