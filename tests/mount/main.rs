@@ -8,6 +8,7 @@ mod durability;
 mod faults;
 mod fixture;
 mod losses;
+mod migration;
 mod operating;
 mod packs;
 mod posix;

@@ -13,6 +13,8 @@ pub struct Pool {
     pub scratch: Arc<Scratch>,
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
+    /// The `mendfs` that `run` and `mount` start.
+    pub program: &'static str,
     daemon: Option<Child>,
 }
 
@@ -33,7 +35,7 @@ impl Pool {
     }
 
     pub fn existing(scratch: &Arc<Scratch>, disks: Vec<PathBuf>) -> Self {
-        Self { scratch: scratch.clone(), disks, mountpoint: scratch.directory("mnt"), daemon: None }
+        Self { scratch: scratch.clone(), disks, mountpoint: scratch.directory("mnt"), program: MENDFS, daemon: None }
     }
 
     /// A path within the mount.
@@ -50,7 +52,7 @@ impl Pool {
     #[track_caller]
     pub fn run(&self, words: &str) -> Run {
         let pool = if self.daemon.is_some() { std::slice::from_ref(&self.mountpoint) } else { &self.disks };
-        self.scratch.run(self.scratch.command(MENDFS).args(words.split_whitespace()).args(pool))
+        self.scratch.run(self.scratch.command(self.program).args(words.split_whitespace()).args(pool))
     }
 
     #[track_caller]
@@ -73,7 +75,7 @@ impl Pool {
     pub fn mount_with(&mut self, options: &str, absent: &[usize]) {
         assert!(self.daemon.is_none());
         let disks = self.disks.iter().enumerate().filter(|(index, _)| !absent.contains(index));
-        let mut command = self.scratch.command(MENDFS);
+        let mut command = self.scratch.command(self.program);
         command.args(["mount", "--foreground", "-o", options]).args(disks.map(|(_, disk)| disk)).arg(&self.mountpoint);
         let mut daemon = self.scratch.start(command.stderr(File::create(self.scratch.path("log")).unwrap()));
         wait_until("the pool is mounted", || {

@@ -2,7 +2,7 @@
 //! which shows that they expect the right thing.
 
 mod access;
-mod calls;
+pub mod calls;
 mod contents;
 mod identity;
 mod limits;
