@@ -117,6 +117,13 @@ impl OldPool {
         self.check_files();
     }
 
+    /// Changes the mounted pool's files with a script, and expects them so from now on.
+    pub fn change_files(&mut self, script: &str) {
+        self.pool.sh(script).ok();
+        self.description = describe(&self.pool, "mnt");
+        self.inode_numbers = self.pool.sh(INODE_NUMBERS).ok().stdout.clone();
+    }
+
     /// The catalog is R+2 whole copies, without the small files.
     #[track_caller]
     pub fn check_catalog(&self) {

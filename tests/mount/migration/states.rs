@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 
 use super::old_pool::{OldPool, write_files};
-use super::{RELEASED, released_pool};
+use super::{MIGRATING, RELEASED, released_pool};
 use crate::faults::full::fill;
 use crate::faults::{number, wait_for_progress};
 use crate::harness::{CODES, KIB, Pool, random_bytes};
@@ -48,10 +48,25 @@ fn fill_with_small_files(pool: &Pool) {
     }
 }
 
-#[track_caller]
-fn assert_full(pool: &Pool) {
+/// With no room at all the pool works, and its catalog is migrated once `make_room` has run.
+fn check_full_migration(pool: Pool, make_room: &str) {
     let status = pool.status();
     assert!(number(&status["free_bytes"]) * 100 <= number(&status["total_bytes"]), "{status}");
+    let mut old = OldPool::new(pool, Pool::unmount);
+    old.check_reading("healthy");
+
+    old.pool.mount();
+    assert!(old.pool.log().contains(MIGRATING) && old.pool.log().contains("will go on later"));
+    assert_eq!(old.pool.status()["format_version"], 2);
+    old.check_files();
+    assert_eq!(old.pool.run("scrub --json").ok().json()["blocks_repaired"], 0);
+    old.pool.unmount();
+    old.check_files_without(&[0, 3]);
+
+    old.pool.mount();
+    old.change_files(make_room);
+    old.pool.remount();
+    old.check_migrated();
 }
 
 #[test]
@@ -123,14 +138,12 @@ fn a_pool_in_the_middle_of_a_conversion() {
 fn a_pool_that_is_full_of_large_files() {
     let pool = with_files("8m", "");
     fill(&pool, "filling");
-    assert_full(&pool);
-    check_migration(OldPool::new(pool, Pool::unmount), "healthy");
+    check_full_migration(pool, "truncate --size -3M mnt/filling");
 }
 
 #[test]
 fn a_pool_that_is_full_of_small_files() {
     let pool = with_files("8m", "");
     fill_with_small_files(&pool);
-    assert_full(&pool);
-    check_migration(OldPool::new(pool, Pool::unmount), "healthy");
+    check_full_migration(pool, "rm mnt/filling/1? mnt/filling/2?");
 }
