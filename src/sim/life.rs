@@ -54,13 +54,13 @@ pub fn open(machine: &Shared, writable: bool, strictness: Strictness) -> Result<
 
 impl World {
     /// Lets a crash begin at one of the next changes, with `per_drive` of them on each drive at most.
-    fn plan_crash(&mut self, per_drive: u32) {
+    pub fn plan_crash(&mut self, per_drive: u32) {
         let mut machine = self.machine.lock();
         let changes = self.random.u32(..per_drive * machine.drives.len() as u32);
         machine.crash_after(Some(changes));
     }
 
-    fn crash(&mut self) {
+    pub fn crash(&mut self) {
         let power_cut = self.random.u8(..4) > 0;
         log::info!("CRASH, power cut: {power_cut}");
         self.machine.lock().restart(power_cut);
@@ -70,7 +70,7 @@ impl World {
     }
 
     /// What may happen to the drives while the pool is not mounted.
-    fn tamper(&mut self) {
+    pub fn tamper(&mut self) {
         match self.random.u8(..16) {
             _ if self.had_blackout => {}
             0..3 => self.lose_all_spare_drives(),
@@ -88,7 +88,7 @@ impl World {
         }
     }
 
-    fn mount(&mut self) {
+    pub fn mount(&mut self) {
         let fs = loop {
             self.tamper();
             if self.random.bool() {
@@ -234,7 +234,7 @@ impl Simulation {
 
     /// Returns what happened, and a digest of all calls that changed a drive. It panics on a failure.
     pub fn run(seed: u64) -> (Counts, u64) {
-        let simulation = Self::new(seed);
+        let simulation = if seed % 6 == 5 { Self::migrated(seed) } else { Self::new(seed) };
         for _ in 0..MOUNTS {
             let steps = simulation.world.lock().random.u8(..20);
             for _ in 0..steps {

@@ -12,6 +12,8 @@ mod life;
 mod lost_page;
 mod machine;
 mod model;
+mod old_pools;
+mod saved;
 mod workload;
 mod world;
 
@@ -108,6 +110,8 @@ fn nothing_synced_is_lost() {
         "disks removed",
         "conversions",
         "compactions",
+        "migrations",
+        "crashes during migration",
     ];
     for what in hard.into_iter().filter(|_| crashes >= CRASHES_DEFAULT) {
         assert!(counts.get(what) > 0, "there were no {what}");
