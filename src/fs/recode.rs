@@ -56,6 +56,7 @@ impl Fs {
         pace: &dyn Pace,
         switch: impl FnOnce(&Recoding) -> Result<()>,
     ) -> Result<()> {
+        old.iter().try_for_each(|chunk| self.store.rebuilder().check_before_copying(chunk, pace))?;
         let new = self.change(|change| {
             let new = create()?;
             change.adopt_chunk(&new, NO_FILE, new.id)?;

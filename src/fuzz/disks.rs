@@ -9,7 +9,8 @@ use crate::base::frame;
 use crate::disk::volume::Name;
 use crate::format::Record;
 use crate::format::{Label, Record};
-use crate::upkeep::{JobKind, NoHelpers, Status};
+use crate::store::NoHelpers;
+use crate::upkeep::{JobKind, Status};
 
 /// The first byte of each input picks the disks that it goes to, and how the pool is opened.
 struct Plan(u8);

@@ -9,8 +9,8 @@ use super::life::{Simulation, some_spec};
 use super::machine::{drive_at, site};
 use super::world::World;
 use crate::base::error::Result;
-use crate::store::Method;
-use crate::upkeep::{Conversion, Job, JobKind, NoHelpers, Upkeep};
+use crate::store::{Method, NoHelpers};
+use crate::upkeep::{Conversion, Job, JobKind, Upkeep};
 
 fn meddle(world: &Mutex<World>) {
     let mut world = world.lock();

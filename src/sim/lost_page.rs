@@ -17,8 +17,8 @@ use crate::code::BLOCK_BYTES;
 use crate::disk::Settings;
 use crate::disk::volume::Name;
 use crate::fs::{Fs, Ino, NewInode, ROOT, Visit, Writer};
-use crate::store::{Blueprint, Store, Strictness};
-use crate::upkeep::{JobKind, NoHelpers, Upkeep};
+use crate::store::{Blueprint, NoHelpers, Store, Strictness};
+use crate::upkeep::{JobKind, Upkeep};
 
 const POOLS: u64 = 2;
 const LOSSES_PER_POOL: usize = 32;

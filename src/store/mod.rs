@@ -36,7 +36,8 @@ use self::commit::Groups;
 pub use self::commit::{Closed, Pressure, Strictness, Turn};
 pub use self::new_pool::{Blueprint, create};
 pub use self::rebuild::{
-    Answer, Damage, Helpers, Method, Order, Pace, Rebuild, Rebuilder, Recoding, Reply, Request, Tally, answer,
+    Answer, Damage, Helpers, Method, NoHelpers, Order, Pace, Rebuild, Rebuilder, Recoding, Reply, Request, Tally,
+    answer,
 };
 pub use self::roster::{Candidate, Roster, disown};
 pub use self::space::{Claim, DiskSpace, Space, usable_bytes};
@@ -185,6 +186,22 @@ impl Store {
     /// Whether new data would be as well protected in this chunk as in a new one.
     pub fn suits_new_data(&self, chunk: &Chunk) -> bool {
         self.space.is_good_place(chunk.spec(), chunk.slots())
+    }
+
+    /// Whether k of the chunk's shards can be opened and are current. It asks the disks.
+    pub fn has_enough_shards(&self, chunk: &Chunk) -> bool {
+        let view = self.chunks.view(chunk);
+        view.has_enough_with(view.current_nodes(view.online_nodes()))
+    }
+
+    /// How many of the chunk's disks are away.
+    pub fn away_count(&self, chunk: &Chunk) -> usize {
+        chunk.slots().minus(self.roster.online_slots()).len()
+    }
+
+    /// Whether what is appended at `offset` would be protected by the parity of its row. It may read that row.
+    pub fn can_extend_row(&self, chunk: &Chunk, offset: u64) -> bool {
+        self.chunks.can_extend_row(chunk, offset)
     }
 
     pub fn delete_chunk(&self, chunk: &Arc<Chunk>) {

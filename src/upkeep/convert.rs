@@ -3,13 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::batch::Work;
-use super::{Job, NoHelpers, ReshapeReport, Upkeep};
+use super::{Job, ReshapeReport, Upkeep};
 use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::size;
 use crate::code::{Family, Spec};
 use crate::format::Slot;
 use crate::fs::{Listed, Owner};
-use crate::store::{Method, Pace, Store, usable_bytes};
+use crate::store::{Method, NoHelpers, Pace, Store, usable_bytes};
 
 /// What to change about the code; the rest stays.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

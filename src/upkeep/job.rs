@@ -9,9 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Upkeep;
 use crate::base::error::{Error, Result};
-use crate::format::Slot;
 use crate::fs::Fs;
-use crate::store::{Answer, Helpers, Pace, Request};
+use crate::store::Pace;
 
 /// While programs use the pool, a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;
@@ -43,14 +42,6 @@ pub struct Progress {
     pub bytes_done: u64,
     pub bytes_total: u64,
     pub seconds: f64,
-}
-
-pub struct NoHelpers;
-
-impl Helpers for NoHelpers {
-    fn ask(&self, _: Slot, _: &Request) -> Option<Answer> {
-        None
-    }
 }
 
 pub struct Job {

@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 pub use self::convert::Conversion;
 pub use self::events::{Event, Listener};
 pub use self::extract::{Partial, extract};
-pub use self::job::{Job, JobKind, NoHelpers, Progress};
+pub use self::job::{Job, JobKind, Progress};
 pub use self::monitor::Spare;
 pub use self::notes::Finished;
 pub use self::repair::RepairReport;

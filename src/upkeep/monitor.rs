@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{DiskState, DiskStatus, Event, JobKind, NoHelpers, Upkeep};
+use super::{DiskState, DiskStatus, Event, JobKind, Upkeep};
 use crate::base::error::Result;
 use crate::base::text::show;
 use crate::disk::Disk;
 use crate::disk::volume::Site;
 use crate::format::Slot;
-use crate::store::Method;
+use crate::store::{Method, NoHelpers};
 
 const TICK: Duration = Duration::from_millis(500);
 /// The wait before a directory that held a disk is tried again. It doubles up to the maximum.

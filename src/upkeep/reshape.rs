@@ -10,14 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::Work;
 use super::notes::Notes;
-use super::{Job, NoHelpers, Upkeep};
+use super::{Job, Upkeep};
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, show, size};
 use crate::disk::volume::Site;
 use crate::disk::{Disk, Lane};
 use crate::format::Slot;
 use crate::fs::Listed;
-use crate::store::{Method, Pace};
+use crate::store::{Method, NoHelpers, Pace};
 
 const HEADROOM_SHARDS: u64 = 4;
 

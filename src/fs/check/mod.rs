@@ -17,12 +17,15 @@ use super::{Fs, State};
 use crate::base::error::{Error, Result};
 use crate::base::text::size;
 use crate::catalog::{Catalog, Gaps};
-use crate::store::Store;
+use crate::store::{Chunk, Store};
 
 /// Whether no disk is away or out of date that could still have a page of the catalog.
 fn has_all_catalog_disks(store: &Store) -> bool {
     let is_current = |slot| store.roster().disk(slot).is_some_and(|disk| disk.behind_since().is_none());
-    store.catalog_file().chunks().iter().all(|chunk| chunk.layout().slots().iter().all(is_current))
+    // Files that cannot even be opened are more likely out of reach for a while than destroyed.
+    let is_all_there =
+        |chunk: &Arc<Chunk>| chunk.layout().slots().iter().all(is_current) && store.has_enough_shards(chunk);
+    store.catalog_file().chunks().iter().all(is_all_there)
 }
 
 /// Mends a salvaged catalog, and fails unless it may and can take the old one's place.
@@ -30,7 +33,7 @@ fn prepare(store: &Store, packer: &Packer, had_all_disks: bool, salvaged: &Catal
     let has_losses = audit::mend(salvaged, store, packer, gaps)?;
     if has_losses && !(had_all_disks && has_all_catalog_disks(store)) {
         return Err(Error::unavailable(
-            "what the catalog has lost may be on a disk that is missing or out of date. \
+            "what the catalog has lost may be on a disk that is missing, out of date or unreadable. \
              Bring that back or run mendfs repair, and then mendfs scrub; or save the files with mendfs extract",
         ));
     }

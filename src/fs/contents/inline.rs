@@ -108,6 +108,9 @@ impl Fs {
             Ok(inode.allocated_bytes)
         };
 
+        for chunk in self.store.catalog_file().chunks() {
+            self.store.rebuilder().check_before_copying(&chunk, pace)?;
+        }
         let mut from = 0;
         while let Some(ino) = self.look(|catalog| catalog.next_with_piece_over(from, INLINE_BYTES_MAX))? {
             from = ino + 1;

@@ -58,7 +58,7 @@ impl Fs {
         }
         match self.look(|catalog| catalog.chunk(id))? {
             Some(row) if row.ino == PACKS => self.compact_pack(id, pace),
-            Some(row) => self.pack_shrunken_file(row),
+            Some(row) => self.pack_shrunken_file(row, pace),
             None => self.change(|change| change.catalog.mark_tidy(id)),
         }
     }
@@ -126,8 +126,9 @@ impl Fs {
     }
 
     /// Moves a file that has become small from its own chunk to a pack.
-    fn pack_shrunken_file(&self, row: ChunkRow) -> Result<()> {
+    fn pack_shrunken_file(&self, row: ChunkRow, pace: &dyn Pace) -> Result<()> {
         let chunk = self.look(|catalog| load_chunk(catalog, &self.store, row.id))?;
+        self.store.rebuilder().check_before_copying(&chunk, pace)?;
         let bytes_max = SHRUNKEN_BYTES_MAX.min(packed_bytes_max(&self.store));
         let blocks_end = |size: u64| size.next_multiple_of(BLOCK_BYTES as u64);
         // This only brings the bytes into the disks' cache, so that the lock is not held for long.

@@ -38,6 +38,15 @@ struct OpenPack {
     filled_bytes: u64,
     /// It may hold nothing that lives, and then should not outlast the group.
     may_be_empty: bool,
+    /// How many of its disks have been away ever since it was opened.
+    away_count: usize,
+}
+
+impl OpenPack {
+    /// An append would outdate the shard on a disk that has just gone, and that shard may yet be needed.
+    fn has_lost_a_disk(&self, store: &Store) -> bool {
+        store.away_count(&self.chunk) > self.away_count
+    }
 }
 
 #[derive(Default)]
@@ -90,9 +99,16 @@ impl Change<'_> {
     fn promise_in_pack(&mut self, bytes: u64) -> Result<()> {
         let packer = self.packer;
         let all_bytes = self.packer_changes.promised_bytes + bytes;
+        let is_first = packer.gathered.bytes() + self.packer_changes.promised_bytes == 0;
+        // With disks away, one bad block can be the end of the last row.
+        let has_sound_end = |open: &OpenPack| {
+            !is_first || open.away_count == 0 || self.store.can_extend_row(&open.chunk, open.filled_bytes)
+        };
         let fits = |open: &&OpenPack| {
             open.filled_bytes + packer.gathered.bytes() + all_bytes <= open.chunk.capacity_bytes()
                 && self.store.suits_new_data(&open.chunk)
+                && !open.has_lost_a_disk(self.store)
+                && has_sound_end(open)
         };
         let Some(open) = packer.open.as_ref().filter(fits) else {
             return Err(self.blocked_by(Obstacle::Pack { bytes: all_bytes }));

@@ -42,6 +42,7 @@ impl Fs {
         let bytes = (blocks.len() * BLOCK_BYTES) as u64;
         self.store.apply(Edit::append(&open.chunk, open.filled_bytes, blocks));
         open.filled_bytes += bytes;
+        open.away_count = open.away_count.min(self.store.away_count(&open.chunk));
         Ok(())
     }
 
@@ -94,8 +95,11 @@ impl Fs {
         if filled_bytes + bytes > chunk.capacity_bytes() || !self.store.suits_new_data(&chunk) {
             return None;
         }
+        if self.store.away_count(&chunk) > 0 || !self.store.can_extend_row(&chunk, filled_bytes) {
+            return None;
+        }
         self.store.promise_append(&chunk, filled_bytes..filled_bytes, bytes, claim).ok()?;
-        Some(OpenPack { chunk, filled_bytes, may_be_empty: false })
+        Some(OpenPack { chunk, filled_bytes, may_be_empty: false, away_count: 0 })
     }
 
     pub(in crate::fs) fn open_another_pack(&self, state: &mut State, claim: Claim, bytes: u64) -> Result<()> {
@@ -111,7 +115,8 @@ impl Fs {
             change.adopt_chunk(&chunk, PACKS, chunk.id)?;
             Ok(chunk)
         })?;
-        state.packer.open = Some(OpenPack { chunk, filled_bytes: 0, may_be_empty: true });
+        let away_count = self.store.away_count(&chunk);
+        state.packer.open = Some(OpenPack { chunk, filled_bytes: 0, may_be_empty: true, away_count });
         Ok(())
     }
 }

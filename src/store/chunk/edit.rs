@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::state::Pending;
 use super::striping::{blocks_touched, blocks_within, bytes_of};
 use super::{Chunk, Chunks};
+use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
@@ -172,11 +173,39 @@ impl Chunks {
         Ok(blocks)
     }
 
+    /// A block whose node is absent is stored only in the parity, and that is worked out from the
+    /// block's old contents unless its whole row is new. So those must be known before the write is accepted.
+    fn check_storable(&self, chunk: &Chunk, range: &Range<u64>) -> Result<()> {
+        let view = self.view(chunk);
+        let absent = view.absent_nodes();
+        if absent.is_empty() {
+            return Ok(());
+        }
+
+        let striping = chunk.pending.lock().striping.clone();
+        let blocks = Ranges::from(blocks_touched(range));
+        let in_partial_rows = blocks.minus(&striping.blocks_of(&striping.rows_within(&blocks)));
+        let at_risk: Ranges =
+            in_partial_rows.values().filter(|block| absent.contains(striping.locate(*block).0)).collect();
+        for bytes in at_risk.runs().map(bytes_of) {
+            view.read(bytes.start, &mut Buffer::dirty((bytes.end - bytes.start) as usize))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the row in which an append at `offset` would start can be read, and so can get the right parity.
+    pub fn can_extend_row(&self, chunk: &Chunk, offset: u64) -> bool {
+        let row_bytes = chunk.row_data_bytes();
+        let start = offset - offset % row_bytes;
+        start == offset || self.view(chunk).read(start, &mut Buffer::dirty(row_bytes as usize)).is_ok()
+    }
+
     pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<Edit> {
         let range = offset..offset + bytes.len() as u64;
         assert!(!bytes.is_empty() && range.end <= chunk.geometry.capacity_bytes);
         if claim != Claim::Always {
             self.check_changeable(chunk)?;
+            self.check_storable(chunk, &range)?;
         }
 
         let blocks = self.blocks_after_write(chunk, offset, bytes)?;

@@ -114,7 +114,7 @@ impl View<'_> {
     }
 
     /// The blocks that change on all nodes when the data blocks `changed` are replaced.
-    /// Where the old data is lost, so is the parity, but the new block can be read.
+    /// Where the old data is lost, so is the parity, and only its own node has the new block.
     pub(super) fn update_blocks(&self, changed: &[(Address, &Block)]) -> NodeBlocks {
         let geometry = &self.chunk.geometry;
         let mut blocks = self.read_old_blocks(&needed_blocks(geometry, changed));

@@ -57,6 +57,12 @@ impl View<'_> {
         })
     }
 
+    /// The nodes that will not take a change, as far as that is known without asking their disks.
+    pub fn absent_nodes(&self) -> NodeSet {
+        let offline = self.chunk.geometry.all_nodes().minus(self.online_nodes());
+        offline.union(self.suspect_nodes()).union(*self.chunk.stale_hint.lock())
+    }
+
     /// Which of `nodes` are on their disks in the current version.
     pub fn current_nodes(&self, nodes: NodeSet) -> NodeSet {
         let nothing = Ranges::default();

@@ -58,6 +58,14 @@ pub trait Helpers {
     fn ask(&self, slot: Slot, request: &Request) -> Option<Answer>;
 }
 
+pub struct NoHelpers;
+
+impl Helpers for NoHelpers {
+    fn ask(&self, _: Slot, _: &Request) -> Option<Answer> {
+        None
+    }
+}
+
 impl Request {
     fn row_bytes(&self) -> u64 {
         u64::from(self.shard.row_blocks) * BLOCK

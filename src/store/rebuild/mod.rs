@@ -10,7 +10,7 @@ mod verify;
 
 use std::collections::BTreeMap;
 
-pub use self::helping::{Answer, Helpers, Reply, Request, answer};
+pub use self::helping::{Answer, Helpers, NoHelpers, Reply, Request, answer};
 pub use self::new_shards::{Method, Order, Rebuild};
 pub use self::recode::Recoding;
 pub use self::verify::Damage;

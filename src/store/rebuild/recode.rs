@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Rebuilder;
+use super::{NoHelpers, Pace, Rebuilder, Tally};
 use crate::base::buffer::Buffer;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
 use crate::store::chunk::Chunk;
 use crate::store::space::Claim;
@@ -60,7 +60,32 @@ impl Recoding {
     }
 }
 
+/// Lets work be called off without counting as its progress.
+struct Uncounted<'a>(&'a dyn Pace);
+
+impl Pace for Uncounted<'_> {
+    fn advance(&self, _: u64) -> Result<()> {
+        self.0.advance(0)
+    }
+}
+
 impl Rebuilder<'_> {
+    /// To be called before a chunk's bytes are copied and the chunk is deleted. Without the chain only
+    /// its parity can show a write that a disk dropped, and a copy would make the old bytes look right.
+    pub fn check_before_copying(&self, chunk: &Chunk, pace: &dyn Pace) -> Result<()> {
+        if chunk.is_chained() {
+            return Ok(());
+        }
+        let damage = self.verify(chunk, &NoHelpers, &Uncounted(pace), &mut Tally::default())?;
+        if !damage.doubtful.is_empty() {
+            return Err(Error::unavailable(format!(
+                "the parity of chunk {:x} does not match its data. Run mendfs scrub",
+                chunk.id
+            )));
+        }
+        Ok(())
+    }
+
     pub fn read_step(&self, step: &Step) -> Result<Buffer> {
         let mut bytes = Buffer::dirty((step.bytes.end - step.bytes.start) as usize);
         self.chunks.view(&step.from).read(step.bytes.start, &mut bytes)?;

@@ -6,10 +6,6 @@ use crate::harness::{MIB, wait_until};
 #[test]
 fn the_command_that_it_prints_works_even_if_the_directory_was_deleted() {
     let mut pool = pool_with_file();
-    pool.mount();
-    // Enough that the copy of the catalog, which costs 1.00, does not show.
-    pool.sh("head -c 64M /dev/urandom > mnt/large").ok();
-    pool.unmount();
     pool.run("repair").ok().says("nothing to repair");
     for is_mounted in [false, true] {
         if is_mounted {
@@ -18,7 +14,10 @@ fn the_command_that_it_prints_works_even_if_the_directory_was_deleted() {
         pool.sh("rm -r d2").ok();
         let advice = pool.run("repair");
         let done = pool.sh(advice.exits(1).stdout.lines().last().unwrap());
-        done.ok().says("per byte rebuilt").says("2.50").says("conventional decoding");
+        done.ok().says("conventional decoding");
+        let ratios = done.stdout.lines().find(|line| line.contains("per byte rebuilt")).unwrap();
+        let sent: f64 = ratios.split_whitespace().last().unwrap().parse().unwrap();
+        assert!((2.35..=2.5).contains(&sent), "a copy of the catalog costs 1, the rest 2.5: {ratios}");
         assert!(!done.stdout.contains("from now on"));
         pool.run("status").ok();
     }

@@ -296,7 +296,7 @@ fn scrub_gives_up_no_page_that_a_missing_disk_may_have() {
 
     pool.mount_with("rw", &[away]);
     assert!(named(&pool.run("scrub --json").exits(4).json()).contains("(catalog)"));
-    assert!(pool.log().contains("missing or out of date"));
+    assert!(pool.log().contains("missing, out of date or unreadable"));
     pool.unmount();
 
     assert_eq!(pool.status()["state"], "data-lost");
@@ -359,4 +359,25 @@ fn a_pool_of_format_1_is_salvaged_and_migrated_without_some_pages() {
     pool.sh(compare).ok();
     assert_eq!(pool.status()["state"], "healthy");
     pool.unmount();
+}
+
+#[test]
+fn a_catalog_that_is_only_out_of_reach_is_not_rebuilt() {
+    let mut pool = quick_pool(6, "--chunk-size 64K");
+    pool.mount();
+    pool.sh("mkdir mnt/many && cd mnt/many && seq 1500 | xargs touch").ok();
+    put(&pool, "file", 10 * MIB);
+    pool.remount();
+    let copies = Vec::from_iter(pool.catalog_copies().into_iter().map(|(_, copy)| copy));
+    let aside = |copy: &Path| {
+        copy.ancestors().nth(4).unwrap().join(format!("aside{}", copies.iter().position(|own| own == copy).unwrap()))
+    };
+    copies.iter().for_each(|copy| fs::rename(copy, aside(copy)).unwrap());
+    assert_ne!(pool.run("scrub").code, Some(0));
+    pool.kill();
+    copies.iter().for_each(|copy| fs::rename(aside(copy), copy).unwrap());
+
+    pool.mount();
+    assert_eq!(fs::read_dir(pool.path("many")).unwrap().count(), 1500);
+    verify_file(&pool, "file", 10 * MIB);
 }

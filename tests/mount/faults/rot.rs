@@ -187,7 +187,9 @@ fn a_listing_past_the_parity_fails_and_is_never_shorter() {
     }
     pool.mount();
     pool.sh("ls -l mnt/many > /dev/null || exit 9").exits(9).says("Input/output error");
-    pool.run("scrub").exits(4).says("unrecoverable: /many");
+    pool.run("scrub").exits(4).says("unrecoverable: /lost+found");
+    pool.remount();
+    assert_eq!(pool.sh("find mnt/many mnt/lost+found -type f | wc -l").ok().stdout, "3000\n");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 pub use self::pool::Pool;
 pub use self::process::{MENDFS, Run};
 pub use self::scratch::Scratch;
-pub use self::shard::{BLOCK, blocks_start, flip, is_of_catalog, overwrite, read_at, table_bytes};
+pub use self::shard::{BLOCK, blocks_start, flip, is_of_catalog, node_of, overwrite, read_at, table_bytes};
 pub use self::tree::{assert_same_tree, make_tree, random_bytes, space_used};
 
 pub const KIB: usize = 1 << 10;

@@ -125,3 +125,10 @@ fn another_disk_is_rebuilt() {
         case.check_before_and_after_a_scrub();
     }
 }
+
+#[test]
+fn a_conversion_does_not_make_the_old_block_look_right() {
+    let case = Case::new(RELEASED);
+    case.pool.run("convert").exits(4).says("/file");
+    case.pool.run("scrub").exits(4).says("unrecoverable: /file");
+}

@@ -1,6 +1,7 @@
 //! Small and middling files, which share chunks, and the catalog that finds them.
 
 mod catalog;
+mod degraded;
 mod placing;
 mod space;
 
