@@ -3,6 +3,8 @@
 #
 #   tools/soak.sh [CRASHES [FIRST_SEED]]   100,000 crashes from seed 0 by default
 #   tools/soak.sh --replay SEED            one seed, step by step
+#
+# MENDFS_SIM_PROFILE=release is faster, and leaves out the checks for overflow.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -14,4 +16,4 @@ else
     echo "usage: tools/soak.sh [CRASHES [FIRST_SEED]] | --replay SEED" >&2
     exit 2
 fi
-cargo test --locked --lib -- --exact sim::nothing_synced_is_lost --nocapture
+cargo test --locked --profile "${MENDFS_SIM_PROFILE:-test}" --lib -- --exact sim::nothing_synced_is_lost --nocapture

@@ -109,6 +109,15 @@ impl Disk {
         self.change(|volume| volume.remove(Name::Shard(chunk)))
     }
 
+    /// Removes a shard that nothing refers to. The label lets go of it first, or a crash would make it seem lost.
+    pub fn remove_stray_shard(&self, chunk: ChunkId) -> io::Result<()> {
+        let is_recent = self.label.lock().recent.iter().any(|(shard, _)| shard.chunk == chunk);
+        if is_recent {
+            self.write_label(&[1, 0], |label| label.forget_recent(chunk))?;
+        }
+        self.remove_shard(chunk)
+    }
+
     /// Durably removes every shard whose id is `from` or more.
     pub fn remove_shards_from(&self, mut from: ChunkId) -> io::Result<()> {
         loop {

@@ -75,6 +75,7 @@ impl Disk {
         for (shard, stamp) in recent {
             if self.file_header(&shard).is_ok_and(|header| header.is_none_or(|header| header.stamp < stamp)) {
                 self.note_missed(stamp);
+                self.label.lock().forget_recent(shard.chunk);
             }
         }
     }

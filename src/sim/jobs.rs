@@ -8,7 +8,8 @@ use super::drive::Health;
 use super::life::{Simulation, some_spec};
 use super::machine::{drive_at, site};
 use super::world::World;
-use crate::base::error::Result;
+use crate::base::error::{Errno, Result};
+use crate::fs::Owner;
 use crate::store::{Method, NoHelpers};
 use crate::upkeep::{Conversion, Job, JobKind, Upkeep};
 
@@ -127,7 +128,16 @@ impl Simulation {
     pub fn compact(&self) {
         let fs = self.world.lock().fs();
         let death_count = fs.death_count();
-        let done = self.run_job(JobKind::CatchUp, false, |_, job| fs.compact(job));
+        // Files are so small here that few packs waste enough. So one is emptied whatever it wastes.
+        let packs: Vec<_> = fs.chunks(0).filter(|listed| listed.owner == Owner::Pack).collect();
+        let chosen = self.world.lock().random.choice(packs);
+        let done = self.run_job(JobKind::CatchUp, false, |_, job| {
+            fs.compact(job)?;
+            match chosen.as_ref().map_or(Ok(()), |listed| fs.empty_pack(&listed.chunk, job)) {
+                Err(error) if error.is(Errno::NOSPC) || error.is(Errno::STALE) => Ok(()),
+                other => other,
+            }
+        });
         if done.is_some() && fs.death_count() != death_count {
             self.world.lock().counts.add("compactions");
         }

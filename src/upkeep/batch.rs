@@ -159,7 +159,7 @@ impl Upkeep {
                 self.fs.flush()?;
                 let remove = move |disk: &Disk| {
                     for id in &shards {
-                        disk.remove_shard(*id)?;
+                        disk.remove_stray_shard(*id)?;
                     }
                     disk.sync_shards()
                 };

@@ -74,8 +74,12 @@ fn a_pack_that_was_begun_without_the_disks_is_not_extended_in_a_dead_row() {
     }
     put(&pool, "new", 50_000);
     pool.unmount();
-    pool.mount_with("ro", &[0, 1]);
-    verify_file(&pool, "new", 50_000);
+    pool.run("repair").exits(4).says("/first");
+    for absent in [[0, 1], [2, 3], [4, 5]] {
+        pool.mount_with("ro", &absent);
+        verify_file(&pool, "new", 50_000);
+        pool.unmount();
+    }
 }
 
 #[test]
