@@ -71,6 +71,8 @@ impl Fs {
         let range = checked_range(offset, length)?;
         let needed_bytes = if how.reserve { length.saturating_sub(self.inode(ino)?.allocated_bytes) } else { 0 };
         if needed_bytes > self.store.space().usable().free_bytes && needed_bytes > self.space().free_bytes {
+            // Disks that have gone have no room either.
+            self.store.check_writable()?;
             return Err(Errno::NOSPC.into());
         }
 
