@@ -7,7 +7,6 @@
 use super::specimen::{DISKS, PARITY, Specimen};
 use crate::base::frame;
 use crate::disk::volume::Name;
-use crate::format::Record;
 use crate::format::{Label, Record};
 use crate::store::NoHelpers;
 use crate::upkeep::{JobKind, Status};
