@@ -4,6 +4,7 @@
 //! higher sequence number counts.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Disk;
@@ -50,6 +51,9 @@ impl Disk {
             found.identity == own.identity && own.sequence > 0 && (found.sequence > own.sequence || is_rival)
         };
         if let Some(found) = self.read_label(0).ok().filter(is_foreign) {
+            if self.is_label_unseen.load(Relaxed) {
+                return Err(io::Error::other("its newest label could not be read at first"));
+            }
             let taker = found.owner.map_or("another process".to_owned(), |owner| owner.process.to_string());
             let reason = self.displacement.get_or_init(|| format!("{taker} has taken the pool over"));
             return Err(io::Error::other(reason.clone()));
@@ -104,6 +108,7 @@ impl Disk {
             self.change(|volume| volume.create(name))?;
             self.write(name, 0, &bytes, Access::Random)?;
             self.guard.call(|volume| volume.sync(&[name]))?;
+            self.is_label_unseen.fetch_and(copy != 0, Relaxed);
         }
         Ok(())
     }

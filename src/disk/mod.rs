@@ -24,7 +24,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -85,6 +85,8 @@ pub struct Disk {
     identity: Mutex<Identity>,
     label: Mutex<Label>,
     owner_checked: Mutex<Instant>,
+    /// The first label could not be read when the disk was surveyed, and has not been written since.
+    is_label_unseen: AtomicBool,
     displacement: OnceLock<String>,
     is_local: OnceLock<bool>,
     lag: Mutex<Lag>,
@@ -110,6 +112,7 @@ impl Disk {
             identity: Mutex::default(),
             label: Mutex::default(),
             owner_checked: Mutex::new(Instant::now()),
+            is_label_unseen: AtomicBool::new(false),
             displacement: OnceLock::new(),
             is_local: OnceLock::new(),
             lag: Mutex::default(),

@@ -46,6 +46,7 @@ impl Disk {
         {
             return Found::Version(*version);
         }
+        self.is_label_unseen.store(copies[0].is_err(), Relaxed);
         let head = self.read_journal_head().map(|(identity, _)| identity);
         let labels: Vec<Label> = copies.into_iter().flatten().collect();
         // A stray label of another disk must not outvote this disk's own two witnesses.

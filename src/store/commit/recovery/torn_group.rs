@@ -53,6 +53,19 @@ impl Part {
         Some(())
     }
 
+    /// Gives `take` each block of `rows` on the lacking nodes, with its node.
+    fn each_block(&self, groups: &Groups, rows: &Ranges, mut take: impl FnMut(usize, NewBlock)) -> Option<()> {
+        self.decode(groups, rows, |indexes, decoded| {
+            for node in self.nodes.iter() {
+                let summer = self.chunk.shard(node).summer(groups.roster.pool());
+                let contents = decoded.nodes[node].iter().flat_map(|found| found.bytes.chunks(BLOCK_BYTES));
+                for (index, bytes) in indexes.values().zip(contents) {
+                    take(node, NewBlock::new(summer, index, Some(bytes.into())));
+                }
+            }
+        })
+    }
+
     fn plan(groups: &Groups, summary: &ChunkSummary, group: Group, lacking: SlotSet) -> Option<Self> {
         let layout = &summary.layout;
         let chunk = groups.chunks.load_apart(layout.clone()).ok()?;
@@ -69,23 +82,20 @@ impl Part {
             return Some(part);
         }
 
-        // The fresh rows may be many, so they are only checked now, and decoded again to be written.
+        // The fresh rows may be many, so only their checksums are kept, and they are decoded again to be written.
         part.fresh = summary.fresh.intersection(&layout.rows);
-        part.decode(groups, &part.fresh, |_, _| {})?;
+        let mut fresh_sums: Vec<Vec<u32>> = vec![Vec::new(); geometry.nodes];
+        part.each_block(groups, &part.fresh, |node, block| fresh_sums[node].push(block.sum))?;
 
         let mut blocks: Vec<Vec<NewBlock>> = vec![Vec::new(); geometry.nodes];
-        part.decode(groups, &summary.journaled.intersection(&layout.rows), |indexes, decoded| {
-            for node in nodes.iter() {
-                let summer = part.chunk.shard(node).summer(groups.roster.pool());
-                let contents = decoded.nodes[node].iter().flat_map(|found| found.bytes.chunks(BLOCK_BYTES));
-                for (index, bytes) in indexes.values().zip(contents) {
-                    blocks[node].push(NewBlock::new(summer, index, Some(bytes.into())));
-                }
-            }
-        })?;
+        let journaled = summary.journaled.intersection(&layout.rows);
+        part.each_block(groups, &journaled, |node, block| blocks[node].push(block))?;
 
-        for (node, blocks) in blocks.into_iter().enumerate().filter(|(node, _)| nodes.contains(*node)) {
-            let change = Change::new(part.chunk.shard(node), summary, blocks);
+        for node in nodes.iter() {
+            let shard = part.chunk.shard(node);
+            let mut change = Change::new(shard, summary, std::mem::take(&mut blocks[node]));
+            change.fresh = shard.blocks_of(&part.fresh);
+            change.fresh_sums = std::mem::take(&mut fresh_sums[node]);
             part.changes.push((layout.places[node].slot, change));
         }
         Some(part)
@@ -150,8 +160,8 @@ impl TornGroup {
         for summary in &self.summary.chunks {
             self.parts.push(Part::plan(groups, summary, self.record.group, self.lacking)?);
         }
-        // A lacking disk may be an old copy, without the fresh rows. The other disks are enough for those chunks.
-        for (slot, change) in self.parts.iter().filter(|part| part.fresh.is_empty()).flat_map(|part| &part.changes) {
+        // A lacking disk may be an old copy, without the fresh rows. Those then fail their checksums.
+        for (slot, change) in self.parts.iter().flat_map(|part| &part.changes) {
             groups.roster.disk(*slot)?.install(self.record.group, change);
         }
         Some(())
