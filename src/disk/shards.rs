@@ -109,10 +109,14 @@ impl Disk {
         self.change(|volume| volume.remove(Name::Shard(chunk)))
     }
 
+    /// The shards that the label names.
+    pub fn recent_shards(&self) -> Vec<ChunkId> {
+        self.label.lock().recent.iter().map(|(shard, _)| shard.chunk).collect()
+    }
+
     /// Removes a shard that nothing refers to. The label lets go of it first, or a crash would make it seem lost.
     pub fn remove_stray_shard(&self, chunk: ChunkId) -> io::Result<()> {
-        let is_recent = self.label.lock().recent.iter().any(|(shard, _)| shard.chunk == chunk);
-        if is_recent {
+        if self.recent_shards().contains(&chunk) {
             self.write_label(&[1, 0], |label| label.forget_recent(chunk))?;
         }
         self.remove_shard(chunk)

@@ -75,6 +75,11 @@ impl Disk {
         let recent = self.label.lock().recent.clone();
         for (shard, stamp) in recent {
             if self.file_header(&shard).is_ok_and(|header| header.is_none_or(|header| header.stamp < stamp)) {
+                log::warn!(
+                    "disk {} lacks the last version of shard {:x}, so all its shards will be checked",
+                    self.shown_path(),
+                    shard.chunk
+                );
                 self.note_missed(stamp);
                 self.label.lock().forget_recent(shard.chunk);
             }

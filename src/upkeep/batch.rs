@@ -144,28 +144,34 @@ impl Upkeep {
             Ok(None) => true,
             Err(_) => false,
         };
+        let remove_unlisted = |mut shards: Vec<ChunkId>| -> Result<()> {
+            shards.retain(is_unlisted);
+            if shards.is_empty() {
+                return Ok(());
+            }
+            // What made them unlisted must be durable first.
+            self.fs.flush()?;
+            let remove = move |disk: &Disk| {
+                for id in &shards {
+                    disk.remove_stray_shard(*id)?;
+                }
+                disk.sync_shards()
+            };
+            disk.submit(Lane::Write, remove).wait();
+            Ok(())
+        };
 
         let mut from = 0;
         loop {
             let listing = disk.submit(Lane::Read, move |disk| disk.list_shards(from));
             let mut shards = listing.wait().unwrap_or_default();
             shards.retain(|id| *id < end);
-            let Some(last) = shards.last() else { return Ok(()) };
+            let Some(last) = shards.last() else { break };
             from = last + 1;
-
-            shards.retain(is_unlisted);
-            if !shards.is_empty() {
-                // What made them unlisted must be durable first.
-                self.fs.flush()?;
-                let remove = move |disk: &Disk| {
-                    for id in &shards {
-                        disk.remove_stray_shard(*id)?;
-                    }
-                    disk.sync_shards()
-                };
-                disk.submit(Lane::Write, remove).wait();
-            }
+            remove_unlisted(shards)?;
         }
+        // The label may name shards whose files have gone.
+        remove_unlisted(disk.recent_shards().into_iter().filter(|id| *id < end).collect())
     }
 
     /// Sweeps every disk if work that moves shards was cut short. A disk that is away is swept when it catches up.
