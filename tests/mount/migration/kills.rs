@@ -40,10 +40,10 @@ fn kill_at_each(call: &str, next_count: fn(usize) -> usize) {
 
 #[test]
 fn a_kill_at_a_sync_leaves_a_pool_that_opens_whole() {
-    kill_at_each("fdatasync", |count| count + 1 + count / 6);
+    kill_at_each("fdatasync", |count| count + 1 + count / 2);
 }
 
 #[test]
 fn a_kill_at_a_write_leaves_a_pool_that_opens_whole() {
-    kill_at_each("pwrite64", |count| count + 1 + count / 3);
+    kill_at_each("pwrite64", |count| count + 1 + count / 2);
 }

@@ -175,10 +175,15 @@ impl TornGroup {
         // A checkpoint just before the group leaves their journals empty, whatever a crash left in them.
         let previous = assembly.head().certain();
         let state = State { history: assembly.history().clone(), pool: assembly.head().pool_at(previous)? };
+        let next_chunk = state.pool.counters.next_chunk;
         for (_, witness) in &lacking {
             let state = frame::encode(&state);
             witness.replay_through(previous).wait();
             witness.disk.submit(Lane::Write, move |disk| disk.checkpoint(previous, &state, false)).wait();
+            // The group may begin an epoch, whose ids lie above those of an old copy's uncommitted shards.
+            if self.summary.chunks.is_empty() {
+                witness.disk.submit(Lane::Write, move |disk| disk.remove_shards_from(next_chunk)).wait();
+            }
         }
 
         // From here on it is the order of a commit: fresh rows, a sync, and the record.
