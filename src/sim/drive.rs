@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::file::{File, PAGE_BYTES, Tear};
 use crate::disk::volume::Name;
-use crate::format::ChunkId;
+use crate::format::{ChunkId, SECTOR_BYTES};
 
 /// What has been done to a drive since the pool was last made whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,6 +39,8 @@ pub struct Lie {
     pub misdirects: bool,
     /// The kernel's cache shows them where they belong, as long as it lasts.
     pub is_cached: bool,
+    /// Only shards suffer, and their headers arrive. That leaves old blocks that match their old checksums.
+    pub spares_headers: bool,
 }
 
 #[derive(Clone, Default)]
@@ -161,11 +163,14 @@ impl Drive {
     pub fn write(&mut self, name: Name, offset: u64, bytes: &[u8], random: &mut Rng) -> io::Result<()> {
         let lie = self.next_lie();
         let file = self.with_room(name, &(offset..offset + bytes.len() as u64))?;
-        let Some(lie) = lie else {
+        let Some(lie) = lie.filter(|lie| !lie.spares_headers || matches!(name, Name::Shard(_))) else {
             file.write(offset, bytes);
             return Ok(());
         };
 
+        if lie.spares_headers && bytes.starts_with(b"mendfsSH") {
+            file.write(offset, &bytes[..SECTOR_BYTES.min(bytes.len())]);
+        }
         if lie.is_cached {
             file.write_to_cache_only(offset, bytes);
         }

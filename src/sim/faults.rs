@@ -30,7 +30,10 @@ impl World {
             12.. => {
                 let (misdirects, is_cached) = (random.u8(..3) == 0, random.bool());
                 let writes = [1, 1, 2, 3, 8][random.usize(..5)];
-                drive.lie = Some(Lie { writes_before: random.u32(..40), writes, misdirects, is_cached });
+                let writes_before = random.u32(..40);
+                let spares_headers = !misdirects && !is_cached && writes_before % 4 != 1;
+                let writes = if spares_headers { 200 * writes } else { writes };
+                drive.lie = Some(Lie { writes_before, writes, misdirects, is_cached, spares_headers });
                 (if misdirects { "writes set to be misdirected" } else { "writes set to be lost" }, Health::Damaged)
             }
             0 | 1 => {
