@@ -1,7 +1,7 @@
 //! mendfs, a FUSE filesystem with parity over several backing directories.
 //!
 //! The command line is the interface; this library exists to hold it. Each layer uses
-//! only those below it: `cli`; `daemon`; `control` and `fuse`; `helper`; `upkeep`; `fs`;
+//! only those below it: `cli`; `daemon` and `import`; `control` and `fuse`; `helper`; `upkeep`; `fs`;
 //! `catalog`; `store`; `disk`; `format`; `code`; `gf` and `base`.
 
 mod base;
@@ -18,6 +18,7 @@ mod fuse;
 pub mod fuzz;
 mod gf;
 mod helper;
+mod import;
 #[cfg(test)]
 mod sim;
 mod store;

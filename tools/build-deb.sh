@@ -19,6 +19,8 @@ install -D --strip "$built" "$root/usr/bin/mendfs"
 mkdir -p "$root/usr/sbin" "$root/DEBIAN"
 ln -s ../bin/mendfs "$root/usr/sbin/mount.fuse.mendfs"
 ln -s ../bin/mendfs "$root/usr/sbin/umount.fuse.mendfs"
+mkdir -p "$root/usr/lib/systemd/system-generators"
+ln -s ../../../bin/mendfs "$root/usr/lib/systemd/system-generators/mendfs-generator"
 install -Dm644 -t "$root/usr/lib/systemd/system" systemd/*.service systemd/*.timer
 install -D -t "$share/mendfs" systemd/mail-event
 install -m644 -t "$share/mendfs" systemd/pool.conf

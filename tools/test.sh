@@ -12,5 +12,5 @@ if ((EUID != 0)); then
     export "CARGO_TARGET_${host}_RUNNER=sudo --preserve-env"
 fi
 # Many of the tests wait more than they work.
-export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-6}
 cargo test --locked "$@"

@@ -1,8 +1,9 @@
 //! Names and sizes as people read and type them.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
 
 /// A name as one line of text. Control characters and bytes that are not UTF-8
 /// become `\xNN` and a backslash is doubled, so no two names look the same.
@@ -24,6 +25,18 @@ pub fn show(name: impl AsRef<OsStr>) -> String {
         escape(&mut text, piece.invalid());
     }
     text
+}
+
+/// The name that `show` made this text of.
+pub fn unshow(text: &str) -> OsString {
+    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
+    while let [first, after @ ..] = rest {
+        let digits = rest.strip_prefix(b"\\x").and_then(|digits| str::from_utf8(digits.get(..2)?).ok());
+        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        bytes.push(escaped.unwrap_or(*first));
+        rest = if escaped.is_some() { &rest[4..] } else { rest.strip_prefix(b"\\\\").unwrap_or(after) };
+    }
+    OsString::from_vec(bytes)
 }
 
 pub fn show_all(names: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
@@ -49,6 +62,9 @@ pub fn size(bytes: u64) -> String {
 /// of 1000, as on a disk's box; the others are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let wrong = || "write a size such as 4096, 50M or 8T".to_owned();
+    if text.contains(',') {
+        return Err(format!("a comma is no decimal point here; write {}", text.replace(',', ".")));
+    }
     let lower = text.trim().to_ascii_lowercase();
     let digits = lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len());
     let number: f64 = lower[..digits].parse().map_err(|_| wrong())?;
@@ -64,6 +80,20 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     if (1.0..=2f64.powi(56)).contains(&bytes) { Ok(bytes as u64) } else { Err(wrong()) }
 }
 
+/// Reads bytes a second: a size, with or without `/s`.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let size_length = ["/s", "/sec"].iter().find_map(|suffix| lower.strip_suffix(suffix)).unwrap_or(&lower).len();
+    parse_size(&text.trim()[..size_length])
+}
+
+/// Reads `90`, which is seconds, or `30s`, `10m` or `1h 30min`.
+pub fn parse_time(text: &str) -> Option<Duration> {
+    let time = text.parse().map(Duration::from_secs).ok().or_else(|| humantime::parse_duration(text).ok())?;
+    // A month is never meant, so `10M` is taken for a slip.
+    (time.as_secs() <= u32::MAX.into() && !text.ends_with('M')).then_some(time)
+}
+
 /// `1 disk`, `2 disks`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
@@ -75,6 +105,8 @@ mod tests {
 
     #[test]
     fn names_stay_on_one_line() {
+        let odd = OsStr::from_bytes(b"\\x41\n\xff\\ \xc3\xa9");
+        assert_eq!(unshow(&show(odd)), odd);
         assert_eq!(show(OsStr::from_bytes(b"a\n\xff\\ \xc3\xa9")), "a\\x0a\\xff\\\\ é");
     }
 

@@ -57,6 +57,12 @@ impl Catalog {
         self.all("SELECT id, ino, position FROM chunk WHERE id > ?1 ORDER BY id LIMIT 64", [clamped(id)], chunk_row)
     }
 
+    /// The chunks and packs in which a file has bytes.
+    pub fn chunks_of(&self, ino: Ino) -> Result<Vec<ChunkId>> {
+        let sql = "SELECT id FROM chunk WHERE ino = ?1 UNION SELECT chunk FROM extent WHERE ino = ?1";
+        self.all(sql, [ino.cast_signed()], |row| number(row, 0))
+    }
+
     /// How many chunks each code has.
     pub fn census(&self) -> Result<BTreeMap<Spec, u64>> {
         let mut census = BTreeMap::new();

@@ -7,11 +7,15 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::pages::Pages;
+use crate::base::buffer::Buffer;
 use crate::base::error::{Errno, Error, Result};
 use crate::base::ranges::split_at_multiples;
 use crate::store::Store;
 
 pub const PAGE_BYTES: usize = 4096;
+const CLUSTER_PAGES: PageNumber = 32;
+const WARMING_PAGES: PageNumber = 512;
 
 /// Pages are counted from 1.
 pub type PageNumber = u32;
@@ -54,11 +58,87 @@ pub struct LiveFile {
     /// Pages that the disks have lost, as SQLite's cache had them.
     rescued: Mutex<HashMap<PageNumber, Vec<u8>>>,
     reads_as_zeros: AtomicBool,
+    pages: Mutex<Pages>,
+    /// While it is set, a page that is not in memory cannot be read, and is noted as `wanted`.
+    keeps_to_memory: AtomicBool,
+    wanted: Mutex<Option<PageNumber>>,
 }
 
 impl LiveFile {
     pub fn new(store: Arc<Store>) -> Arc<Self> {
-        Arc::new(Self { store, snapshots: Mutex::default(), rescued: Mutex::default(), reads_as_zeros: false.into() })
+        Arc::new(Self {
+            store,
+            snapshots: Mutex::default(),
+            rescued: Mutex::default(),
+            reads_as_zeros: false.into(),
+            pages: Mutex::new(Pages::new()),
+            keeps_to_memory: false.into(),
+            wanted: Mutex::default(),
+        })
+    }
+
+    pub fn set_cache_size(&self, bytes: u64) {
+        self.pages.lock().set_size(bytes);
+    }
+
+    pub fn empty_cache(&self) {
+        self.pages.lock().clear();
+    }
+
+    pub fn keep_to_memory(&self) {
+        self.keeps_to_memory.store(true, Relaxed);
+    }
+
+    pub fn has_missed(&self) -> bool {
+        self.wanted.lock().is_some()
+    }
+
+    /// Ends `keep_to_memory`, and returns the first page that was missed.
+    pub fn take_wanted(&self) -> Option<PageNumber> {
+        self.keeps_to_memory.store(false, Relaxed);
+        self.wanted.lock().take()
+    }
+
+    fn fill(&self, first: PageNumber, count: PageNumber) -> Result<()> {
+        let count = count.min(self.page_count().saturating_sub(first - 1));
+        let mut bytes = Buffer::dirty(count as usize * PAGE_BYTES);
+        self.pages.lock().begin_fill();
+        let read = self.store.catalog_file().read(u64::from(first - 1) * PAGE_BYTES as u64, &mut bytes);
+        self.pages.lock().finish_fill(first, if read.is_ok() { &bytes } else { &[] });
+        read
+    }
+
+    /// Brings a page into memory, and its neighbours, which cost no further seek. It needs no lock of the caller's.
+    pub fn fetch(&self, number: PageNumber) -> Result<()> {
+        let first = (number - 1) / CLUSTER_PAGES * CLUSTER_PAGES + 1;
+        self.fill(first, CLUSTER_PAGES).or_else(|_| self.fill(number, 1))
+    }
+
+    /// Reads the file from its start until the cache is full, or `goes_on` says no.
+    pub fn warm(&self, goes_on: impl Fn() -> bool) {
+        let count = self.page_count().min(self.pages.lock().capacity() as PageNumber);
+        for first in (1..=count).step_by(WARMING_PAGES as usize).take_while(|_| goes_on()) {
+            // What cannot be read is found by whoever needs it.
+            let _ = self.fill(first, WARMING_PAGES);
+        }
+    }
+
+    /// `bytes` lie within the page.
+    fn read_page(&self, number: PageNumber, start: usize, bytes: &mut [u8]) -> Result<()> {
+        let mut cached = self.pages.lock().get(number);
+        if cached.is_none() && number <= self.page_count() {
+            if self.keeps_to_memory.load(Relaxed) {
+                self.wanted.lock().get_or_insert(number);
+                return Err(Errno::AGAIN.into());
+            }
+            self.fetch(number)?;
+            cached = self.pages.lock().get(number);
+        }
+        match cached {
+            Some(page) => bytes.copy_from_slice(&page[start..][..bytes.len()]),
+            None => self.store.catalog_file().read(u64::from(number - 1) * PAGE_BYTES as u64 + start as u64, bytes)?,
+        }
+        Ok(())
     }
 
     /// The caller keeps writers out meanwhile.
@@ -94,7 +174,8 @@ impl LiveFile {
     fn before_changing(&self, bytes: Range<u64>) {
         let snapshots: Vec<Arc<Snapshot>> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
         for number in pages_within(bytes) {
-            snapshots.iter().for_each(|snapshot| snapshot.keep(number));
+            let cached = self.pages.lock().get(number);
+            snapshots.iter().for_each(|snapshot| snapshot.keep(number, cached.clone()));
             self.rescued.lock().remove(&number);
         }
     }
@@ -111,18 +192,32 @@ impl File for LiveFile {
             bytes.fill(0);
             return Ok(());
         }
-        let result = self.store.catalog_file().read(offset, bytes);
-        result.or_else(|error| self.read_rescued(offset, bytes).ok_or(error))
+        for (index, start, part) in split_at_multiples(offset..offset + bytes.len() as u64, PAGE_BYTES as u64) {
+            let number = PageNumber::try_from(index + 1).unwrap_or(PageNumber::MAX);
+            if self.read_rescued(offset + part.start as u64, &mut bytes[part.clone()]).is_none() {
+                self.read_page(number, start as usize, &mut bytes[part])?;
+            }
+        }
+        Ok(())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.before_changing(offset..offset + bytes.len() as u64);
-        self.store.catalog_file().write(offset, bytes).map_err(|error| self.store.stop(error))
+        let range = offset..offset + bytes.len() as u64;
+        self.before_changing(range.clone());
+        self.store.catalog_file().write(offset, bytes).map_err(|error| self.store.stop(error))?;
+        for (index, _, part) in split_at_multiples(range, PAGE_BYTES as u64) {
+            let whole = Some(&bytes[part]).filter(|page| page.len() == PAGE_BYTES);
+            self.pages.lock().note_change((index + 1) as PageNumber, whole);
+        }
+        Ok(())
     }
 
     fn truncate(&self, length: u64) -> Result<()> {
-        self.before_changing(length..self.length().max(length));
-        self.store.catalog_file().truncate(length).map_err(|error| self.store.stop(error))
+        let range = length..self.length().max(length);
+        self.before_changing(range.clone());
+        self.store.catalog_file().truncate(length).map_err(|error| self.store.stop(error))?;
+        pages_within(range).for_each(|number| self.pages.lock().note_change(number, None));
+        Ok(())
     }
 }
 
@@ -142,9 +237,12 @@ impl Snapshot {
         Some(page)
     }
 
-    fn keep(&self, number: PageNumber) {
+    fn keep(&self, number: PageNumber, cached: Option<Arc<[u8]>>) {
         if number <= self.page_count() {
-            self.kept.lock().entry(number).or_insert_with(|| self.stored_page(number));
+            self.kept
+                .lock()
+                .entry(number)
+                .or_insert_with(|| cached.map(|page| page.to_vec()).or_else(|| self.stored_page(number)));
         }
     }
 }

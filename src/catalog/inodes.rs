@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::frame;
 
 /// As in a `timespec`: the nanoseconds count forward, also before 1970.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time {
     pub seconds: i64,
     /// Of fixed width, so that a new time does not change a record's size and move it.

@@ -10,6 +10,7 @@ mod entries;
 mod extents;
 mod file;
 mod inodes;
+mod pages;
 mod pieces;
 mod rebuilding;
 mod salvage;
@@ -149,6 +150,16 @@ impl Catalog {
             self.connection.execute_batch(&include_str!("packs.sql").replace("{schema}", schema))?;
             self.mark_untidy(PIECES)
         })
+    }
+
+    /// The file that it lies in, unless it is a copy.
+    pub fn file(&self) -> Option<&Arc<LiveFile>> {
+        self.file.as_ref()
+    }
+
+    pub fn empty_caches(&self) -> Result<()> {
+        self.file.iter().for_each(|file| file.empty_cache());
+        Ok(self.connection.release_memory()?)
     }
 
     fn execute(&self, sql: &'static str, parameters: impl Params) -> Result<usize> {

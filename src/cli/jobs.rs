@@ -1,12 +1,13 @@
-//! The commands that work on a pool for a while: repair, scrub, add, remove and convert.
+//! The commands that change a pool, whether it is mounted or not.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::arguments::{Add, Convert, LongWork, Remote, Remove, Repair, Scrub};
-use super::output::{Meter, report};
-use super::pool::{self, Pool, canonical, unexpected_answer};
+use super::arguments::{Add, Convert, LongWork, Paths, Remote, Remove, Repair, Scrub};
+use super::output::{Meter, report, say};
+use super::paths::canonical;
+use super::pool::{self, Pool, unexpected_answer};
 use super::{Exit, remote};
 use crate::base::error::{Error, Result};
 use crate::base::text::{show, size};
@@ -27,10 +28,20 @@ fn words(paths: &[PathBuf]) -> Vec<OsString> {
 /// Returns the pool's status before the action too. `named` are directories that the action
 /// names, and that may be disks of the pool already.
 fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> Result<(Status, Outcome)> {
+    run_at(action, &work.pool.paths, work.rate, named, remote)
+}
+
+fn run_at(
+    action: Action,
+    paths: &[PathBuf],
+    rate: Option<u64>,
+    named: &[PathBuf],
+    remote: &Remote,
+) -> Result<(Status, Outcome)> {
     let helpers = remote::parse(remote)?;
-    let pool = pool::find(&work.pool.paths, named, Settings::new(true), Strictness::Whole)?;
+    let pool = pool::find(paths, named, Settings::new(true), Strictness::Whole)?;
     let (_processes, links, streams) = remote::start(helpers)?;
-    let command = Command { action, bytes_per_second_max: work.rate, links };
+    let command = Command { action, bytes_per_second_max: rate, links };
     let mut meter = Meter::new();
     let follow = &mut |progress| meter.show(&progress);
     match pool {
@@ -43,6 +54,7 @@ fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> R
                 log::warn!("{} is not used: {}", unused.path, unused.reason);
             }
             upkeep.forget_deleted_losses();
+            upkeep.forget_offline_disks_in_use();
             let outcome = control::execute(&upkeep, command, streams, follow);
             let closed = fs.close();
             outcome.and_then(|outcome| closed.map(|()| (before, outcome)))
@@ -50,10 +62,30 @@ fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> R
     }
 }
 
+/// For the commands that are done at once.
+pub fn act(action: Action, pool: &Paths) -> Result<Exit> {
+    let is_cancel = matches!(action, Action::Cancel);
+    let (_, Outcome::Done(lines)) = run_at(action, &pool.paths, None, &[], &Remote::default())? else {
+        return Err(unexpected_answer());
+    };
+    if is_cancel && lines.is_empty() {
+        say("nothing is running or paused");
+    }
+    lines.into_iter().for_each(say);
+    Ok(Exit::Done)
+}
+
 pub fn repair(arguments: &Repair) -> Result<Exit> {
     let onto = canonical_all(&arguments.onto);
-    let action = Action::Repair { onto: words(&onto), method: arguments.method, force: arguments.force };
-    let (before, Outcome::Repair(done)) = run(action, &arguments.work, &onto, &arguments.remote)? else {
+    let (method, force) = (arguments.method, arguments.force);
+    let old = arguments.replace.as_deref().map(canonical);
+    let action = match (&old, &onto[..]) {
+        (None, _) => Action::Repair { onto: words(&onto), method, force },
+        (Some(old), [new]) => Action::Replace { old: old.into(), onto: new.into(), method, force },
+        (Some(_), _) => return Err(Error::usage("--replace takes one --onto. Replace one disk at a time")),
+    };
+    let named: Vec<PathBuf> = onto.iter().cloned().chain(old.clone()).collect();
+    let (before, Outcome::Repair(done)) = run(action, &arguments.work, &named, &arguments.remote)? else {
         return Err(unexpected_answer());
     };
     done.helper_errors.iter().for_each(|error| log::warn!("{error}"));
@@ -67,6 +99,7 @@ pub fn repair(arguments: &Repair) -> Result<Exit> {
     };
     let elsewhere = done.repaired.iter().filter(|path| before.disks.iter().all(|disk| disk.path != **path));
     lines.extend(elsewhere.map(|path| format!("from now on, name {path} when you mount the pool")));
+    lines.extend(old.map(|old| format!("{} is no longer part of the pool", show(old))));
     if let Some(command) = done.next_command.as_ref().filter(|_| !done.missing.is_empty()) {
         lines.push(format!(
             "missing: {}. Put an empty disk there, or name another directory, and run:",

@@ -3,25 +3,29 @@
 use std::fmt::Write;
 
 use super::status::word;
-use crate::upkeep::{DiskState, DiskStatus, Finished, PoolState, Status};
+use crate::upkeep::{DiskState, DiskStatus, Finished, PoolState, SpareState, Status};
 
 type Labels = Vec<(&'static str, String)>;
 
 struct Page<'a> {
+    /// The pool whose samples are being added.
     pool: &'a str,
-    text: String,
+    /// Each metric's name, and its lines. Those of all pools must stand together.
+    metrics: Vec<(String, String)>,
 }
 
 impl Page<'_> {
     fn metric(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        for (index, (labels, value)) in samples.into_iter().enumerate() {
-            if index == 0 {
-                let _ = writeln!(self.text, "# HELP mendfs_{name} {help}\n# TYPE mendfs_{name} {kind}");
+        for (labels, value) in samples {
+            if self.metrics.iter().all(|(known, _)| known != name) {
+                self.metrics
+                    .push((name.to_owned(), format!("# HELP mendfs_{name} {help}\n# TYPE mendfs_{name} {kind}\n")));
             }
+            let Some((_, text)) = self.metrics.iter_mut().find(|(known, _)| known == name) else { continue };
             let escaped = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
             let labels: String = labels.iter().map(|(name, value)| format!(",{name}=\"{}\"", escaped(value))).collect();
-            let _ = writeln!(self.text, "mendfs_{name}{{pool=\"{}\"{labels}}} {value}", escaped(self.pool));
+            let _ = writeln!(text, "mendfs_{name}{{pool=\"{}\"{labels}}} {value}", escaped(self.pool));
         }
     }
 
@@ -44,6 +48,13 @@ impl Page<'_> {
         each("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
         each("disk_checksum_errors_total", "Blocks and files found damaged.", |disk| disk.checksum_errors);
         each("disk_failures_total", "Times that the disk dropped out.", |disk| disk.failures);
+        each("disk_slow", "1 if the disk is so slow that it is read around.", |disk| {
+            disk.slow_read_milliseconds.is_some().into()
+        });
+        each("disk_read_bytes_total", "What was read since the disk was attached.", |disk| disk.activity.reads.bytes);
+        each("disk_written_bytes_total", "What was written since the disk was attached.", |disk| {
+            disk.activity.writes.bytes
+        });
     }
 
     fn finished(&mut self, jobs: [(&str, &Option<Finished>); 2]) {
@@ -64,12 +75,19 @@ impl Page<'_> {
     }
 }
 
-pub fn render(status: &Status) -> String {
-    let mut page = Page { pool: &status.pool, text: String::new() };
+pub fn render(statuses: &[Status]) -> String {
+    let mut page = Page { pool: "", metrics: Vec::new() };
+    statuses.iter().for_each(|status| add_pool(&mut page, status));
+    page.metrics.into_iter().map(|(_, text)| text).collect()
+}
+
+fn add_pool<'a>(page: &mut Page<'a>, status: &'a Status) {
+    page.pool = &status.pool;
     let info = vec![
         ("mountpoint", status.mountpoint.clone().unwrap_or_default()),
         ("code", format!("{} {}+{}", status.code, status.data, status.parity)),
         ("next_command", status.next_command.clone().unwrap_or_default()),
+        ("name", status.name.clone().unwrap_or_default()),
     ];
     page.metric("pool_info", "Where and what the pool is, and what to do next.", [(info, 1.0)]);
     let states = [PoolState::Healthy, PoolState::Degraded, PoolState::DataLost, PoolState::Unavailable];
@@ -84,11 +102,15 @@ pub fn render(status: &Status) -> String {
     page.plain("pool_unconverted_chunks", "Chunks that are still in another code.", status.chunks_to_convert);
     page.plain("pool_unrecoverable_files", "Files known to be lost, up to 32.", status.unrecoverable.len() as u64);
     page.disks(&status.disks);
+    let spares = status
+        .spares
+        .iter()
+        .map(|spare| (vec![("path", spare.path.clone())], f64::from(spare.state == SpareState::Ready)));
+    page.metric("spare_ready", "1 if the spare could take a missing disk's place.", spares);
     let running = |value: fn(&crate::upkeep::Progress) -> u64| {
         status.running.iter().map(move |job| (vec![("work", job.kind.to_string())], value(job) as f64))
     };
     page.metric("running_done_bytes", "How far the running work is.", running(|job| job.bytes_done));
     page.metric("running_size_bytes", "How far the running work has to go in all.", running(|job| job.bytes_total));
     page.finished([("scrub", &status.last_scrub), ("repair", &status.last_repair)]);
-    page.text
 }

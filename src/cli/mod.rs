@@ -1,19 +1,28 @@
 //! The commands. Results go to stdout; warnings, progress and errors to stderr.
 
 mod arguments;
+mod config;
+mod discovery;
 mod extract;
+mod generator;
+mod holders;
+mod import;
 mod init;
 mod jobs;
 mod manuals;
 mod metrics;
 mod mount;
 mod output;
+mod paths;
 mod plan;
 mod pool;
+mod records;
 mod remote;
+mod remount;
 mod status;
 mod unlock;
 mod unmount;
+mod watch;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
@@ -26,16 +35,28 @@ use clap::error::ErrorKind;
 use log::LevelFilter;
 
 use self::arguments::{Arguments, MountHelper, UnmountHelper, Verb};
+use self::paths::canonical;
 use crate::base::error::{Context, Error, Kind, Result};
+use crate::control::Action;
 use crate::daemon::start_logging;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Exit {
     Done = 0,
     Failed = 1,
     Usage = 2,
     Degraded = 3,
     DataLost = 4,
+}
+
+impl Exit {
+    fn for_error(error: &Error) -> Self {
+        match error.kind {
+            Kind::Usage => Self::Usage,
+            Kind::Unavailable => Self::DataLost,
+            Kind::Failed | Kind::Posix(_) => Self::Failed,
+        }
+    }
 }
 
 /// Parses the command line, and turns clap's paragraphs about a mistake into one line.
@@ -65,7 +86,7 @@ fn is_called(words: &[OsString], prefix: &[u8]) -> bool {
 /// mount(8) runs `mount.fuse.mendfs SOURCE MOUNTPOINT -o ...`, or without that link `mendfs` with the same words.
 fn is_mount_helper(words: &[OsString]) -> bool {
     is_called(words, b"mount.")
-        || matches!(words, [_, source, _, flag, _] if source.as_bytes().starts_with(b"/") && flag == "-o")
+        || matches!(words, [_, source, _, flag, _] if [&b"/"[..], b"NAME="].iter().any(|start| source.as_bytes().starts_with(start)) && flag == "-o")
 }
 
 fn dispatch(words: &[OsString]) -> Result<Exit> {
@@ -73,6 +94,8 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
         return mount::from_fstab(parse::<MountHelper>(words)?);
     } else if is_called(words, b"umount.") {
         return unmount::unmount(&parse::<UnmountHelper>(words)?);
+    } else if is_called(words, b"mendfs-generator") {
+        return generator::generate(&words[1..]);
     } else if words.get(1).is_some_and(|verb| verb == "umount" || verb == "unmount") {
         return Err(Error::usage("a pool is unmounted like any filesystem. Run: umount MOUNTPOINT"));
     }
@@ -85,6 +108,16 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
         Verb::Add(arguments) => jobs::add(&arguments),
         Verb::Remove(arguments) => jobs::remove(&arguments),
         Verb::Convert(arguments) => jobs::convert(&arguments),
+        Verb::Offline(arguments) => jobs::act(Action::Offline(canonical(&arguments.disk).into()), &arguments.pool),
+        Verb::Online(arguments) => jobs::act(Action::Online(canonical(&arguments.disk).into()), &arguments.pool),
+        Verb::Cancel(pool) => jobs::act(Action::Cancel, &pool),
+        Verb::Clear(arguments) => {
+            jobs::act(Action::Clear(arguments.disk.map(|disk| canonical(&disk).into())), &arguments.pool)
+        }
+        Verb::Rename(arguments) => jobs::act(Action::Rename(arguments.name), &arguments.pool),
+        Verb::History(pool) => records::history(&pool),
+        Verb::List { json } => records::list(json),
+        Verb::Import(arguments) => import::import(&arguments),
         Verb::Extract(arguments) => extract::extract(&arguments),
         Verb::Unlock { directories } => unlock::unlock(&directories),
         Verb::Plan(arguments) => plan::plan(&arguments),
@@ -115,11 +148,7 @@ pub fn run() -> ExitCode {
     start_logging(LevelFilter::Warn);
     let exit = dispatch(&std::env::args_os().collect::<Vec<_>>()).unwrap_or_else(|error| {
         log::error!("{error}");
-        match error.kind {
-            Kind::Usage => Exit::Usage,
-            Kind::Unavailable => Exit::DataLost,
-            Kind::Failed | Kind::Posix(_) => Exit::Failed,
-        }
+        Exit::for_error(&error)
     });
     ExitCode::from(exit as u8)
 }

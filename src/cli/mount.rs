@@ -10,9 +10,13 @@ use std::process::{Command, Stdio};
 
 use super::Exit;
 use super::arguments::{Mount, MountHelper};
+use super::config::Config;
 use super::extract::salvage;
-use super::pool::{self, Pool, canonical};
+use super::paths::{self, canonical};
+use super::pool::{self, Pool};
+use super::remount::{present_options, remount};
 use crate::base::error::{Context, Errno, Error, Result};
+use crate::base::patience::answers;
 use crate::base::text::show;
 use crate::control;
 use crate::daemon::{self, DETACH_VARIABLE, Options};
@@ -30,12 +34,13 @@ fn not_a_mountpoint(path: &Path) -> Error {
 
 fn check_places(directories: &[PathBuf], mountpoint: &Path, options: &Options) -> Result<()> {
     let own = show(mountpoint);
-    let mut entries = std::fs::read_dir(mountpoint)
+    let entries = std::fs::read_dir(mountpoint)
         .map_err(|cause| Error::failed(format!("cannot mount on {own}: {cause}. Name an empty directory last")))?;
-    if entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() == "label.0")) {
+    let names: Vec<_> = entries.flatten().take(64).map(|entry| entry.file_name()).collect();
+    if names.iter().any(|name| name == "label.0") {
         return Err(not_a_mountpoint(mountpoint));
     }
-    for directory in directories.iter().chain(&options.spare) {
+    for directory in directories.iter().chain(&options.remedies.spare) {
         if mountpoint.starts_with(directory) {
             return Err(Error::usage(format!(
                 "the mountpoint {own} lies within the backing directory {}. Choose one outside",
@@ -56,8 +61,15 @@ fn check_places(directories: &[PathBuf], mountpoint: &Path, options: &Options) -
             show(program)
         )));
     }
+    if let Some(name) = names.first() {
+        log::warn!(
+            "the mountpoint {own} is not empty: it holds {}, which the pool hides while it is mounted",
+            show(name)
+        );
+    }
     // A spare that is unusable is no reason to keep a machine from booting.
-    if let Some(spare) = &options.spare
+    if let Some(spare) = &options.remedies.spare
+        && answers(spare)
         && let Err(error) = check_empty(spare, true)
     {
         log::warn!("the spare is of no use as it is: {error}");
@@ -85,6 +97,7 @@ fn start_in_background() -> Result<Exit> {
         .env(DETACH_VARIABLE, "1")
         .stdin(Stdio::null())
         .stdout(Stdio::piped());
+    daemon::withhold_descriptors();
     let mut child = command.spawn().context(doing)?;
     if child.stdout.take().is_some_and(|mut ready| ready.read_exact(&mut [0]).is_ok()) {
         return Ok(Exit::Done);
@@ -102,14 +115,12 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
     if !foreground && !is_detaching {
         return start_in_background();
     }
-    if is_detaching {
-        let _ = rustix::process::setsid();
-    }
+
     let mountpoint = canonical(mountpoint);
     let already = |place: &Path| {
         Error::failed(format!("the pool is already mounted on {}. Use that, or unmount it first", show(place)))
     };
-    let mut directories = pool::directories(paths)?;
+    let mut directories = paths::directories(paths)?;
     if clear_dead_mounts(&mountpoint)? {
         let other = Error::failed(format!(
             "another pool is mounted on {}. Unmount it, or choose another mountpoint",
@@ -121,23 +132,23 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
     if let [source] = paths {
         options.source.get_or_insert_with(|| source.to_string_lossy().into_owned());
     }
-    options.spare = options.spare.as_deref().map(canonical);
+    options.remedies.spare = options.remedies.spare.as_deref().map(canonical);
     options.on_event =
         options.on_event.as_deref().map(|program| std::path::absolute(program).unwrap_or_else(|_| program.into()));
     check_places(&directories, &mountpoint, &options)?;
     // A spare that has been used is one of the disks now.
     directories.extend(
-        options.spare.clone().filter(|spare| !directories.contains(spare) && check_empty(spare, false).is_err()),
+        options
+            .remedies
+            .spare
+            .clone()
+            .filter(|spare| !directories.contains(spare) && (!answers(spare) || check_empty(spare, false).is_err())),
     );
     std::env::set_current_dir("/").context("cannot leave the working directory")?;
     let process = daemon::Process::prepare()?;
-    let settings = Settings { timeout: options.disk_timeout, ..Settings::new(!options.read_only) };
+    let settings = Settings { timeout: options.disk_timeout, ..Settings::new(!options.is_read_only()) };
     let strictness = if options.salvage { Strictness::Salvage } else { Strictness::Whole };
-    let pool = match pool::holder(&directories) {
-        Some(mount) => Pool::Mounted(mount),
-        None => pool::open(&directories, settings, strictness)?,
-    };
-    match pool {
+    match pool::open(&directories, settings, strictness)? {
         Pool::Mounted(mount) => Err(already(&mount.mountpoint)),
         // The last directory was taken for the mountpoint, and is that of a disk that did not come up.
         Pool::Offline(store) if store.config().members().any(|(_, member)| member.path() == mountpoint) => {
@@ -152,12 +163,33 @@ fn run(paths: &[PathBuf], mountpoint: &Path, mut options: Options, foreground: b
 }
 
 pub fn mount(arguments: &Mount) -> Result<Exit> {
-    run(&arguments.directories, &arguments.mountpoint, Options::parse(&arguments.options, false)?, arguments.foreground)
+    let Some((mountpoint, named)) = arguments.paths.split_last() else { unreachable!("the paths are required") };
+    if Options::parse(&arguments.options, false)?.is_remount {
+        let lists = [vec![present_options(mountpoint)], arguments.options.clone()].concat();
+        return remount(mountpoint, &Options::parse(&lists, false)?);
+    }
+    let config = match (&arguments.config, named) {
+        (Some(file), []) => Config::read(file)?,
+        (None, [_, ..]) => Config { disks: named.to_vec(), ..Config::default() },
+        (Some(_), _) => return Err(Error::usage("--config names the directories. Give only the mountpoint beside it")),
+        (None, []) => {
+            return Err(Error::usage("the directories and the <MOUNTPOINT> are both needed. See mendfs mount --help"));
+        }
+    };
+    let mut options = Options::parse(&[vec![config.options], arguments.options.clone()].concat(), false)?;
+    options.event_variables = config.variables;
+    if std::env::var_os(DETACH_VARIABLE).is_none() {
+        config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    }
+    run(&config.disks, mountpoint, options, arguments.foreground)
 }
 
 pub fn from_fstab(arguments: MountHelper) -> Result<Exit> {
     let (options, paths) = (Options::parse(&arguments.options, arguments.sloppy)?, [arguments.source]);
-    let is_mounted = pool::holder(&pool::directories(&paths)?)
+    if options.is_remount {
+        return if arguments.fake { Ok(Exit::Done) } else { remount(&arguments.mountpoint, &options) };
+    }
+    let is_mounted = pool::holder(&paths::directories(&paths)?)
         .is_some_and(|mount| mount.mountpoint == canonical(&arguments.mountpoint));
     if arguments.fake || is_mounted { Ok(Exit::Done) } else { run(&paths, &arguments.mountpoint, options, false) }
 }

@@ -50,7 +50,7 @@ pub fn table(rows: &[Vec<String>], left: usize) -> Vec<String> {
 pub fn describe(progress: &Progress) -> String {
     let rate = progress.bytes_done as f64 / progress.seconds.max(1e-3);
     let left = Duration::try_from_secs_f64(progress.bytes_total.saturating_sub(progress.bytes_done) as f64 / rate);
-    let left = left.map(|left| format!(", {} left", HumanDuration(left))).unwrap_or_default();
+    let left = left.map(|left| format!(", {:#} left", HumanDuration(left))).unwrap_or_default();
     format!("{} of {} at {}/s{left}", size(progress.bytes_done), size(progress.bytes_total), size(rate as u64))
 }
 
@@ -70,7 +70,8 @@ impl Meter {
                 signal_hook::flag::register_conditional_shutdown(signal, Exit::Failed as i32, is_interrupted.clone());
             let _ = signal_hook::flag::register(signal, is_interrupted.clone());
         }
-        let style = ProgressStyle::with_template("{prefix} [{bar:24}] {wide_msg}").expect("the template is valid");
+        // The bar gets whatever room the words leave.
+        let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}").expect("the template is valid");
         Self { bar: ProgressBar::new(1).with_style(style.progress_chars("=> ")), last_line: None, is_interrupted }
     }
 

@@ -1,91 +1,46 @@
 //! From the paths that a user typed to a pool: one that a daemon has, or one opened here.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::paths::{directories, pool_name};
+use super::{discovery, holders};
 use crate::base::error::{Errno, Error, Kind, Result};
 use crate::base::text::show;
 use crate::control::{self, Action, Command, Mount, Outcome};
 use crate::disk::{Directory, Settings};
 use crate::store::{Store, Strictness};
-use crate::upkeep::{Progress, Status, same_directory};
+use crate::upkeep::{Progress, Status};
 
 /// How long to wait for a daemon that was unmounted and is making its last commit.
 const LOCK_WAIT: Duration = Duration::from_secs(60);
-const PATHS_MAX: usize = 256;
 
 pub enum Pool {
     Mounted(Mount),
     Offline(Arc<Store>),
 }
 
-/// The one spelling of a path, even if it is absent or a dead mountpoint.
-pub fn canonical(path: &Path) -> PathBuf {
-    let absolute: PathBuf = std::path::absolute(path).unwrap_or_else(|_| path.into()).components().collect();
-    // Looking into a mount would wait for its daemon.
-    if control::mounts().iter().any(|mount| mount.mountpoint == absolute) {
-        return absolute;
-    }
-    absolute.canonicalize().unwrap_or_else(|_| match (absolute.parent(), absolute.file_name()) {
-        (Some(parent), Some(name)) => canonical(parent).join(name),
-        _ => absolute,
-    })
-}
-
-fn names_something(word: &Path) -> bool {
-    control::mounts().iter().any(|mount| mount.mountpoint == canonical(word)) || word.symlink_metadata().is_ok()
-}
-
-/// A word that names nothing is read as a glob, as neither fstab nor a unit has a shell.
-fn matches(word: &Path) -> Vec<PathBuf> {
-    let pattern = word.to_str().filter(|text| text.contains(['*', '?', '[']) && !names_something(word));
-    let found = pattern.and_then(|pattern| glob::glob(pattern).ok()).into_iter().flatten().flatten();
-    let found: Vec<PathBuf> = found.take(PATHS_MAX + 1).collect();
-    if found.is_empty() { vec![word.into()] } else { found }
-}
-
-/// Expands globs, and a single word that is a list with colons.
-pub fn expand(paths: &[PathBuf]) -> Vec<PathBuf> {
-    match paths {
-        [word] if !names_something(word) => {
-            let parts = word.as_os_str().as_bytes().split(|byte| *byte == b':').filter(|part| !part.is_empty());
-            parts.flat_map(|part| matches(OsStr::from_bytes(part).as_ref())).collect()
-        }
-        _ => paths.iter().flat_map(|word| matches(word)).collect(),
-    }
-}
-
-/// The directories that `paths` name, each once.
-pub fn directories(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    let (paths, mut directories) = (expand(paths), Vec::<PathBuf>::new());
-    if paths.len() > PATHS_MAX {
-        return Err(Error::usage(format!("more than {PATHS_MAX} paths are named. Name only the pool's directories")));
-    }
-    for path in paths {
-        let own = canonical(&path);
-        match directories.iter().find(|known| same_directory(known, &own)) {
-            Some(known) => log::warn!("{} is a duplicate of {}, and is used once", show(&path), show(known)),
-            None => directories.push(own),
-        }
-    }
-    Ok(directories)
-}
-
 /// The mounted pool that uses any of `directories`.
 pub fn holder(directories: &[PathBuf]) -> Option<Mount> {
+    holder_among(control::mounts(), directories)
+}
+
+pub fn holder_among(mounts: Vec<Mount>, directories: &[PathBuf]) -> Option<Mount> {
     let question = Action::Holds(directories.iter().map(Into::into).collect()).into();
     let holds =
         |mount: &Mount| matches!(control::call(mount, &question, Vec::new(), &mut |_| true), Ok(Outcome::Holds(true)));
-    control::mounts().into_iter().find(holds)
+    mounts.into_iter().find(holds)
 }
 
 /// Opens the pool in `directories`, unless a daemon has it.
 pub fn open(directories: &[PathBuf], settings: Settings, strictness: Strictness) -> Result<Pool> {
     let (started, mut has_warned) = (Instant::now(), false);
+    // A daemon that waits for its disks does not hold their locks.
+    if let Some(mount) = holder(directories) {
+        return Ok(Pool::Mounted(mount));
+    }
     loop {
         match Store::open(directories.iter().cloned().map(Directory::site).collect(), settings, strictness) {
             Err(error) if error.is(Errno::BUSY) => {}
@@ -93,6 +48,10 @@ pub fn open(directories: &[PathBuf], settings: Settings, strictness: Strictness)
         }
         if let Some(mount) = holder(directories) {
             return Ok(Pool::Mounted(mount));
+        }
+        // A process that is just starting in a namespace of its own may have the mount for a moment.
+        if started.elapsed() > Duration::from_secs(1) {
+            holders::check_worth_waiting(directories)?;
         }
         if started.elapsed() > LOCK_WAIT {
             return Err(Error::failed(
@@ -114,6 +73,11 @@ fn mount_around(path: &Path) -> Option<Mount> {
 
 /// The pool that `paths` name. `also` are further directories that may hold its disks.
 pub fn find(paths: &[PathBuf], also: &[PathBuf], settings: Settings, strictness: Strictness) -> Result<Pool> {
+    if let Some(name) = pool_name(paths)
+        && let Some(mount) = discovery::mount_of(name)?
+    {
+        return Ok(Pool::Mounted(mount));
+    }
     let mut directories = directories(paths)?;
     if let [path] = &directories[..]
         && let Some(mount) = mount_around(path)
@@ -133,9 +97,14 @@ pub fn find(paths: &[PathBuf], also: &[PathBuf], settings: Settings, strictness:
         match control::mounts().iter().find(|mount| directories.contains(&mount.mountpoint)) {
             Some(mount) if error.kind == Kind::Unavailable => Error::usage(format!(
                 "{} is a pool's mountpoint. Name it alone and last, and a new disk after --onto or --disk",
-                show(&mount.mountpoint)
-            )),
-            _ => error,
+                show(&mount.mountpoint) )),
+            _ => match &directories[..] {
+                [path] if error.kind == Kind::Unavailable && path.is_dir() && !path.join("label.0").exists() => Error::unavailable(format!(
+                    "found no pool: nothing is mounted on {}, and it holds no disk. Mount the pool, or name its directories; mendfs list finds them",
+                    show(path)
+                )),
+                _ => error,
+            },
         }
     })
 }

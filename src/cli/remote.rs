@@ -12,7 +12,7 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use super::arguments::Remote;
-use super::pool::canonical;
+use super::paths::canonical;
 use crate::base::error::{Context, Error, Result};
 use crate::base::text::{shell_word, show};
 use crate::format::DISKS_MAX;
@@ -55,6 +55,19 @@ fn split(word: &[u8], is_directory: fn(&Path) -> bool) -> Option<(&OsStr, String
     after_directory.or(signs.next()).and_then(after_equals)
 }
 
+/// Like `shell_word`, but the remote shell gets to expand a leading `~/` or `~user/`.
+fn program_word(path: &OsStr) -> String {
+    let bytes = path.as_bytes();
+    let home = bytes.iter().position(|byte| *byte == b'/').map(|slash| bytes.split_at(slash + 1));
+    let is_of_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-/".contains(byte);
+    match home {
+        Some(([b'~', user @ ..], rest)) if user.iter().all(is_of_name) => {
+            format!("~{}{}", String::from_utf8_lossy(user), shell_word(OsStr::from_bytes(rest)))
+        }
+        _ => shell_word(path),
+    }
+}
+
 pub fn parse(remote: &Remote) -> Result<Vec<(Link, Command)>> {
     let rsh = shell_words::split(remote.rsh.as_deref().unwrap_or("ssh")).unwrap_or_default();
     let (program, flags) =
@@ -78,7 +91,7 @@ pub fn parse(remote: &Remote) -> Result<Vec<(Link, Command)>> {
             return Err(Error::usage(format!("{} has more than one --helper. Give each disk one", show(&directory))));
         }
         let mut command = Command::new(program);
-        command.args(flags).arg(&host).arg(shell_word(remote_path)).arg("helper");
+        command.args(flags).arg(&host).arg(program_word(remote_path)).arg("helper");
         helpers.push((Link { directory, host, path: path.into(), timeout_seconds: remote.helper_timeout }, command));
     }
     Ok(helpers)
@@ -100,6 +113,12 @@ pub fn start(helpers: Vec<(Link, Command)>) -> Result<(Processes, Vec<Link>, Vec
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_home_directory_is_left_for_the_remote_shell() {
+        let words = ["~/bin/a b", "~me/mendfs", "~$(x)/y", "/a/~/b"].map(|path| program_word(path.as_ref()));
+        assert_eq!(words, ["~/'bin/a b'", "~me/mendfs", "'~$(x)/y'", "'/a/~/b'"]);
+    }
 
     #[test]
     fn splits_helpers_and_refuses_hosts_that_look_like_options() {

@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 
 use super::Exit;
 use super::arguments::UnmountHelper;
-use super::pool::canonical;
+use super::holders::processes_with;
+use super::paths::canonical;
 use crate::base::error::{Context, Result};
 use crate::base::text::show;
 use crate::control;
 
 /// Less than the 90 seconds that systemd gives a mount unit.
 const EXIT_WAIT: Duration = Duration::from_secs(80);
+/// After this long, it looks whether a container is what keeps the daemon alive.
+const LOOK_WAIT: Duration = Duration::from_secs(2);
 
 /// A process that has ended has no program, even before its parent has collected it.
 fn is_running(pid: u32) -> bool {
@@ -41,10 +44,18 @@ pub fn unmount(arguments: &UnmountHelper) -> Result<Exit> {
         return Ok(Exit::Failed);
     }
     let started = Instant::now();
+    let mut has_looked = false;
     while daemon.is_some_and(is_running) {
         if started.elapsed() > EXIT_WAIT {
-            log::warn!("the daemon of {} is still running. Does a container hold the mount?", show(&mountpoint));
+            log::warn!("the daemon of {} is still running", show(&mountpoint));
             break;
+        }
+        if started.elapsed() > LOOK_WAIT && !std::mem::replace(&mut has_looked, true) {
+            let processes = own.first().map(|own| processes_with(&own.device)).unwrap_or_default();
+            if !processes.is_empty() {
+                log::warn!("the pool stays mounted in the mount namespace of {}", processes.join(", "));
+                break;
+            }
         }
         std::thread::sleep(Duration::from_millis(10));
     }

@@ -1,8 +1,8 @@
 //! The mounted pools, from the kernel's table. Reading it never touches a mount.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+
+use crate::base::mount_table::{MountEntry, mounts_of};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -13,37 +13,28 @@ pub struct Mount {
     pub uid: u32,
 }
 
-/// The kernel writes space, tab, newline and backslash as three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while let [first, rest @ ..] = field {
-        let digits = rest.get(..3).filter(|_| *first == b'\\');
-        let escaped = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
+impl Mount {
+    fn of(entry: MountEntry) -> Option<Self> {
+        if !["fuse.mendfs", "fuseblk.mendfs"].contains(&entry.kind.as_str()) {
+            return None;
+        }
+        let uid = entry.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
+        Some(Self { mountpoint: entry.mountpoint, device: entry.device, uid })
     }
-    bytes
-}
-
-fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-    let separator = fields.iter().skip(6).position(|field| *field == b"-")? + 6;
-    let [b"fuse.mendfs", _, options] = fields[separator + 1..] else { return None };
-    let uid =
-        str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
-    let device = str::from_utf8(fields[2]).ok()?.to_owned();
-    Some(Mount { mountpoint: OsString::from_vec(unescape(fields[4])).into(), device, uid })
 }
 
 /// The latest first.
 pub fn mounts() -> Vec<Mount> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    table.split(|byte| *byte == b'\n').rev().filter_map(parse).collect()
+    mounts_of("self").into_iter().filter_map(Mount::of).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(line: &[u8]) -> Option<Mount> {
+        MountEntry::parse(line).and_then(Mount::of)
+    }
 
     #[test]
     fn reads_escaped_paths_and_skips_other_filesystems() {

@@ -30,6 +30,8 @@ const COMMAND_BYTES_MAX: u64 = 4 << 20;
 const ANSWER_BYTES_MAX: u64 = 256 << 20;
 const CALLERS_MAX: usize = 32;
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// For commands that wait for the disks in silence.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 pub enum Answer {
@@ -164,6 +166,12 @@ fn connect(mount: &Mount) -> Option<UnixStream> {
     folders(mount.uid).iter().find_map(connect)
 }
 
+/// The devices of the mounts of this user's daemons, whether or not this process can see those mounts.
+pub fn served_devices(uid: u32) -> Vec<String> {
+    let entries = folders(uid).into_iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten();
+    entries.filter_map(|entry| Some(entry.file_name().to_str()?.strip_suffix(".sock")?.to_owned())).collect()
+}
+
 pub fn daemon_pid(mount: &Mount) -> Option<u32> {
     Some(net::sockopt::socket_peercred(connect(mount)?).ok()?.pid.as_raw_pid().cast_unsigned())
 }
@@ -181,7 +189,8 @@ pub fn call(
     }
     let stream = connect(mount).ok_or(Errno::CONNREFUSED)?;
     let lost = format!("lost touch with the daemon of {mountpoint}");
-    stream.set_read_timeout(Some(TIMEOUT)).and_then(|()| send(&stream, command, &streams)).context(&lost)?;
+    let timeout = if command.action.is_answered_promptly() { TIMEOUT } else { COMMIT_TIMEOUT };
+    stream.set_read_timeout(Some(timeout)).and_then(|()| send(&stream, command, &streams)).context(&lost)?;
     drop(streams);
     let mut input = BufReader::new(&stream);
     loop {

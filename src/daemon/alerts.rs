@@ -1,6 +1,7 @@
 //! Running the operator's program for each event, one after the other, with the
 //! details in its environment and never on a command line.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread::JoinHandle;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use flume::Sender;
 
+use super::Options;
 use super::launcher::Launcher;
 use crate::base::error::{Context, Result};
 use crate::base::id::Id;
@@ -25,8 +27,15 @@ pub struct Alerts {
     thread: JoinHandle<()>,
 }
 
-fn run(program: &Path, pool: Id, mountpoint: &Path, event: &Event) -> std::io::Result<()> {
+fn run(
+    program: &Path,
+    variables: &[(OsString, OsString)],
+    pool: Id,
+    mountpoint: &Path,
+    event: &Event,
+) -> std::io::Result<()> {
     let mut child = Command::new(program)
+        .envs(variables.iter().cloned())
         .env("MENDFS_EVENT", event.name())
         .env("MENDFS_MESSAGE", event.message())
         .env("MENDFS_POOL", pool.to_string())
@@ -49,12 +58,13 @@ fn run(program: &Path, pool: Id, mountpoint: &Path, event: &Event) -> std::io::R
 }
 
 impl Alerts {
-    pub fn start(launcher: &Launcher, program: Option<PathBuf>, pool: Id, mountpoint: PathBuf) -> Result<Self> {
+    pub fn start(launcher: &Launcher, options: &Options, pool: Id, mountpoint: PathBuf) -> Result<Self> {
+        let (program, variables) = (options.on_event.clone(), options.event_variables.clone());
         let (queue, events) = flume::bounded::<Option<Event>>(QUEUE_LENGTH_MAX);
         let deliver = move || {
             while let Ok(Some(event)) = events.recv() {
                 if let Some(program) = &program
-                    && let Err(cause) = run(program, pool, &mountpoint, &event)
+                    && let Err(cause) = run(program, &variables, pool, &mountpoint, &event)
                 {
                     log::error!("{} failed for the event {}: {cause}", show(program), event.name());
                 }

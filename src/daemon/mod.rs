@@ -1,36 +1,37 @@
 //! A mounted pool's life: mount, serve, and commit everything at the end.
 
 mod alerts;
+mod inherited;
 mod launcher;
 mod logger;
 mod options;
 mod process;
+mod system;
 mod watchdog;
 
 use std::io::Write;
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::process::Command;
+
 use std::sync::Arc;
 
-use rustix::mount::UnmountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+pub use self::inherited::withhold_descriptors;
 use self::launcher::Launcher;
 pub use self::logger::start_logging;
 pub use self::options::Options;
 pub use self::process::Process;
-use crate::base::error::{Context, Errno, Error, Result};
+pub use self::system::detach_mount;
+use crate::base::error::{Context, Error, Result};
 use crate::base::text::{counted, show};
 use crate::control::{self, Mount};
 use crate::fs::Fs;
 use crate::fuse;
-use crate::upkeep::{Spare, Upkeep};
+use crate::upkeep::Upkeep;
 
 /// Set for a daemon that is to write a byte to stdout when it is ready, and then leave its terminal.
 pub const DETACH_VARIABLE: &str = "MENDFS_DETACH";
-/// Enough to keep several disks busy. Only root may set it.
-const READAHEAD_KIB: &str = "8192";
 
 enum End {
     Unmounted(std::io::Result<()>),
@@ -39,43 +40,6 @@ enum End {
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop).context("cannot start a thread")
-}
-
-/// Takes a mount away even if it is in use.
-pub fn detach_mount(mountpoint: &Path) -> Result<()> {
-    let doing = format!("cannot unmount {}", show(mountpoint));
-    match rustix::mount::unmount(mountpoint, UnmountFlags::DETACH) {
-        Err(Errno::PERM) => {
-            let output =
-                Command::new("fusermount3").args(["-u", "-z", "--"]).arg(mountpoint).output().context(&doing)?;
-            if output.status.success() {
-                Ok(())
-            } else {
-                Err(String::from_utf8_lossy(output.stderr.trim_ascii())).context(doing)
-            }
-        }
-        other => other.context(doing),
-    }
-}
-
-fn explain_mount_failure(mountpoint: &Path, options: &Options, cause: &std::io::Error) -> Error {
-    let cause = cause.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
-    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
-    let advice = match device.map_err(|error| error.kind()) {
-        Err(std::io::ErrorKind::NotFound) => "Load the module with modprobe fuse, or pass /dev/fuse into the container",
-        Err(_) => "Allow this user to read and write /dev/fuse",
-        Ok(_) if Command::new("fusermount3").arg("-V").output().is_err() => {
-            "Install fusermount3 (package fuse3), or mount as root"
-        }
-        Ok(_) if options.access != fuser::SessionACL::Owner && cause.contains("allow_") => {
-            "Add the line user_allow_other to /etc/fuse.conf"
-        }
-        Ok(_) if cause.contains("Operation not permitted") => {
-            "Make fusermount3 setuid root, or in a container allow mounts (CAP_SYS_ADMIN)"
-        }
-        Ok(_) => "Use a mountpoint that you own, or mount as root",
-    };
-    Error::failed(format!("cannot mount on {}: {cause}. {advice}", show(mountpoint)))
 }
 
 /// Points the calling thread's stdout and stderr at nothing.
@@ -90,6 +54,8 @@ fn announce_ready(launcher: &Launcher) -> std::io::Result<()> {
     if std::env::var_os(DETACH_VARIABLE).is_none() {
         return Ok(());
     }
+    // Not before the mount is made: an automounter blocks whoever is outside its own process group.
+    let _ = rustix::process::setsid();
     let mut starter = std::fs::File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
     logger::switch_to_syslog();
     silence_output()?;
@@ -99,17 +65,42 @@ fn announce_ready(launcher: &Launcher) -> std::io::Result<()> {
 }
 
 fn start_threads(fs: &Arc<Fs>, upkeep: &Arc<Upkeep>, options: &Options) -> Result<()> {
-    let (fs, watcher, doorkeeper, worker) = (fs.clone(), upkeep.clone(), upkeep.clone(), upkeep.clone());
-    spawn("watcher", move || watcher.run_watcher())?;
-    spawn("doorkeeper", move || doorkeeper.run_doorkeeper())?;
-    if !options.read_only {
-        let spare = options.spare.clone().map(|path| Spare { path, wait: options.spare_wait });
-        let compactor = upkeep.clone();
-        spawn("compactor", move || compactor.run_compactor())?;
+    let start = |name: &str, work: fn(&Upkeep)| {
+        let upkeep = upkeep.clone();
+        spawn(name, move || work(&upkeep))
+    };
+    start("watcher", Upkeep::run_watcher)?;
+    start("reporter", Upkeep::run_reporter)?;
+    start("doorkeeper", Upkeep::run_doorkeeper)?;
+    if !options.is_read_only() {
+        let fs = fs.clone();
         spawn("committer", move || fs.run_committer())?;
-        spawn("worker", move || worker.run_worker(spare))?;
+        start("compactor", Upkeep::run_compactor)?;
+        start("worker", Upkeep::run_worker)?;
     }
-    Ok(())
+    let (fs, upkeep, cache_bytes) = (fs.clone(), upkeep.clone(), options.catalog_cache_bytes);
+    spawn("warmer", move || fs.warm_catalog(cache_bytes, || !upkeep.is_closed()))
+}
+
+fn mount(
+    launcher: &Launcher,
+    fs: &Arc<Fs>,
+    mountpoint: &Path,
+    options: &Options,
+) -> Result<(fuse::Mounted, fuse::LastPages)> {
+    let block_device = options.on_block_device.then(|| launcher.run(system::attach_block_device)).transpose()?;
+    let fuse_options = fuse::Options {
+        source: options.source.clone().unwrap_or_else(|| "mendfs".to_owned()),
+        access: options.access,
+        flags: options.flags(),
+        labels: options.labels.clone(),
+        block_device,
+    };
+    let mounted = fuse::mount(fs.clone(), mountpoint, &fuse_options);
+    if let Some(device) = fuse_options.block_device {
+        launcher.run(move || system::detach_block_device(&device));
+    }
+    mounted.map_err(|cause| system::explain_mount_failure(mountpoint, options, &cause))
 }
 
 /// Ends a mount that programs may still be using, even if it has been unmounted lazily.
@@ -137,16 +128,12 @@ fn run_mounted(
     for signal in [SIGTERM, SIGINT, SIGHUP] {
         signals.add_signal(signal).context("cannot catch signals")?;
     }
-    let source = options.source.clone().unwrap_or_else(|| "mendfs".to_owned());
-    let fuse_options =
-        fuse::Options { source, access: options.access, flags: options.flags(), synchronous: options.synchronous() };
-    let mounted = fuse::mount(fs.clone(), mountpoint, &fuse_options);
-    let (mounted, last_pages) = mounted.map_err(|cause| explain_mount_failure(mountpoint, options, &cause))?;
+    let (mounted, last_pages) = mount(&launcher, fs, mountpoint, options)?;
     let own: Mount = control::mounts()
         .into_iter()
         .find(|mount| mount.mountpoint == mountpoint)
         .ok_or_else(|| Error::failed("the mount vanished at once"))?;
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", own.device), READAHEAD_KIB);
+    system::tune(&own, fs.space().total_bytes);
     if let Err(cause) = watchdog::start(&launcher, &own.device) {
         log::debug!("if the daemon is killed, its mount may hang until umount -f: {cause}");
     }
@@ -155,6 +142,11 @@ fn run_mounted(
     let unmounted = ended.clone();
     spawn("session", move || drop(unmounted.send(End::Unmounted(mounted.run()))))?;
     spawn("signals", move || signals.forever().for_each(|_| drop(ended.try_send(End::Signalled))))?;
+    if !options.on_block_device {
+        let (source, mountpoint) =
+            (options.source.clone().unwrap_or_else(|| "mendfs".to_owned()), mountpoint.to_owned());
+        launcher.run(move || system::register_with_umount(&source, &mountpoint, "fuse.mendfs"));
+    }
     announce_ready(&launcher).context("cannot leave the terminal")?;
     log::info!("pool {} is mounted on {}", fs.store().pool(), show(mountpoint));
 
@@ -170,9 +162,19 @@ fn run_mounted(
 /// Serves the pool on `mountpoint`, which is canonical, until it is unmounted or the process is told to end.
 pub fn serve(process: Process, fs: Fs, mountpoint: &Path, options: &Options) -> Result<()> {
     let fs = Arc::new(fs);
-    let alerts =
-        alerts::Alerts::start(&process.launcher, options.on_event.clone(), fs.store().pool(), mountpoint.into())?;
-    let upkeep = Arc::new(Upkeep::new(fs.clone(), Some(mountpoint.into()), alerts.listener()));
+    let alerts = alerts::Alerts::start(&process.launcher, options, fs.store().pool(), mountpoint.into())?;
+    let upkeep = Arc::new(
+        Upkeep::new(fs.clone(), Some(mountpoint.into()), alerts.listener()).with_remedies(options.remedies.clone()),
+    );
+    fs.set_habits(options.habits());
+    upkeep.forget_offline_disks_in_use();
+    upkeep.note_drives();
+    if fs.store().is_writable() {
+        fs.commit()?;
+    }
+    if !options.salvage {
+        fs.store().roster().ride_out_outages(options.outage_wait);
+    }
     let status = upkeep.status();
     status.warnings().iter().for_each(|warning| log::warn!("{warning}"));
     if let Some(command) = status.next_command.as_ref().filter(|_| status.missing().next().is_some()) {
@@ -181,6 +183,13 @@ pub fn serve(process: Process, fs: Fs, mountpoint: &Path, options: &Options) -> 
     }
     let served = run_mounted(process, &fs, &upkeep, mountpoint, options);
     upkeep.close();
+    upkeep.report_lost_pages();
+    // A mount whose daemon could not get as far as serving it must not stay.
+    if served.is_err()
+        && control::mounts().iter().any(|mount| mount.mountpoint == mountpoint && control::daemon_pid(mount).is_none())
+    {
+        let _ = detach_mount(mountpoint);
+    }
     let closed = fs.close();
     alerts.finish();
     served.and(closed)

@@ -48,6 +48,8 @@ fn spawn(connection: &str) -> io::Result<()> {
 
 /// `device` is the mount's `major:minor`.
 pub fn start(launcher: &Launcher, device: &str) -> io::Result<()> {
-    let connection = device.strip_prefix("0:").ok_or(io::ErrorKind::InvalidInput)?.to_owned();
+    let number = |text: &str| text.parse::<u32>().map_err(|_| io::ErrorKind::InvalidInput);
+    let (major, minor) = device.split_once(':').ok_or(io::ErrorKind::InvalidInput)?;
+    let connection = (number(major)? << 20 | number(minor)?).to_string();
     launcher.run(move || spawn(&connection))
 }

@@ -4,6 +4,9 @@
 //! a checkpoint, by way of the journal, or all at once when a rebuilt shard is finished.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
 
 use super::guard::is_full;
 use super::reader::Reader;
@@ -12,7 +15,7 @@ use super::volume::{Access, Name};
 use super::{BLOCK_BYTES, Disk};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
-use crate::format::{Block, ChunkId, Group, LOST_SUM, NewBlock, Run, Shard};
+use crate::format::{Block, ChunkId, Group, LOST_SUM, NewBlock, Shard};
 
 /// Shorter writes are left to the kernel to gather.
 const LONG_WRITE_BYTES: usize = 128 << 10;
@@ -31,12 +34,13 @@ pub struct Fetched {
     pub bytes_read: u64,
 }
 
+pub(super) fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::Unsupported)
+}
+
 /// A shard that has vanished is found out by its stamp. It is no reason to give up the disk.
 pub(super) fn ignore_absent(result: io::Result<()>) -> io::Result<()> {
-    match result {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::Unsupported) => Ok(()),
-        other => other,
-    }
+    result.or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })
 }
 
 /// The `blocks` in order, each from `journaled` or else the next of `file_bytes`.
@@ -61,6 +65,9 @@ impl Disk {
         // but only after the file has caught up.
         let known = self.overlay.lock().view(shard.chunk, stamp, blocks);
         let is_usable = |found: Group| found == stamp || Some(found) == known.base;
+        if !blocks.is_empty() {
+            self.prefetch_table(shard)?;
+        }
         let mut reader = Reader::new(self, shard);
         let Some(header) = reader.header(is_usable)?.filter(|header| is_usable(header.stamp)) else {
             return Ok(Fetched { blocks: None, bytes_read: reader.bytes_read });
@@ -92,32 +99,18 @@ impl Disk {
         Some(known.collect::<Vec<_>>()).filter(|known| known.len() == blocks.count() as usize)
     }
 
-    /// Starts reading scattered blocks, so that the device can take them in the order that suits it.
-    pub fn prefetch_blocks(&self, shard: &Shard, blocks: &Ranges) -> io::Result<()> {
-        let table = 0..shard.table_bytes_of(0..blocks.end()).end as u64;
-        let ranges: Vec<_> = std::iter::once(table).chain(shard.runs(blocks).iter().map(Run::bytes)).collect();
-        // A few at a time, since a full queue makes the call wait.
-        for ranges in ranges.chunks(64) {
-            self.guard.call(|volume| {
-                volume.prefetch(Name::Shard(shard.chunk), ranges);
-                Ok(())
-            })?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn write_shard(&self, shard: &Shard, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
+    pub(super) fn write_shard(&self, shard: &Shard, offset: u64, bytes: Bytes, access: Access) -> io::Result<()> {
         self.note_unsynced(shard.chunk);
         ignore_absent(self.write(Name::Shard(shard.chunk), offset, bytes, access))
     }
 
     /// Writes `blocks` to their place, and nothing else.
-    pub(super) fn write_contents(&self, shard: &Shard, blocks: &Ranges, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn write_contents(&self, shard: &Shard, blocks: &Ranges, bytes: Bytes) -> io::Result<()> {
         for run in shard.runs(blocks) {
             let length = run.places.len() * BLOCK_BYTES;
             let access = if length >= LONG_WRITE_BYTES { Access::Sequential } else { Access::Random };
             if let Some(place) = run.in_place() {
-                self.write_shard(shard, run.offset, &bytes[place], access)?;
+                self.write_shard(shard, run.offset, bytes.slice(place), access)?;
                 continue;
             }
 
@@ -125,7 +118,7 @@ impl Disk {
             for (place, block) in run.places.iter().zip(gathered.chunks_mut(BLOCK_BYTES)) {
                 block.copy_from_slice(&bytes[*place as usize * BLOCK_BYTES..][..BLOCK_BYTES]);
             }
-            self.write_shard(shard, run.offset, &gathered, access)?;
+            self.write_shard(shard, run.offset, Bytes::from_owner(gathered), access)?;
         }
         Ok(())
     }
@@ -138,9 +131,9 @@ impl Disk {
     }
 
     /// Writes blocks that no committed state refers to. Their group's record will carry their checksums.
-    pub fn write_fresh(&self, shard: &Shard, blocks: &Ranges, bytes: &[u8]) -> io::Result<()> {
-        let sums = self.sums_of(shard, blocks, bytes, &Ranges::default());
-        self.write_contents(shard, blocks, bytes)?;
+    pub fn write_fresh(&self, shard: &Shard, blocks: &Ranges, bytes: Buffer) -> io::Result<()> {
+        let sums = self.sums_of(shard, blocks, &bytes, &Ranges::default());
+        self.write_contents(shard, blocks, Bytes::from_owner(bytes))?;
         self.overlay.lock().note_fresh(shard.chunk, sums);
         Ok(())
     }
@@ -151,16 +144,22 @@ impl Disk {
         let sums = self.sums_of(shard, blocks, bytes, &Ranges::default());
         let heal = || {
             let Some(header) = self.file_header(shard)? else { return Ok(()) };
-            self.write_contents(shard, blocks, bytes)?;
+            self.write_contents(shard, blocks, Bytes::copy_from_slice(bytes))?;
             let mut table = Table::load_for(self, shard, &sums)?;
             table.put_sums(&sums, &header, stamp, false);
-            table.store()
+            table.store()?;
+            self.errors.note_healed(shard.chunk, blocks);
+            Ok(())
         };
-        self.try_healing(shard, heal())
+        self.try_healing(shard, heal)
     }
 
-    pub(super) fn try_healing(&self, shard: &Shard, result: io::Result<()>) -> io::Result<()> {
+    pub(super) fn try_healing(&self, shard: &Shard, heal: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        self.is_healing.store(true, Relaxed);
+        let result = heal();
+        self.is_healing.store(false, Relaxed);
         match result {
+            Err(error) if self.denial().is_some() => Err(error),
             Err(error) if is_full(&error) || self.probe().is_ok() => {
                 log::warn!("cannot heal chunk {:x} in place on {}: {error}", shard.chunk, self.shown_path());
                 self.unhealed.lock().insert(shard.chunk);

@@ -11,8 +11,11 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::journal::FIRST_RECORD_OFFSET;
 use super::overlay::Patch;
+use super::redo::Step;
 use super::table::Table;
 use super::volume::Name;
 use super::{BLOCK_BYTES, Disk};
@@ -70,7 +73,7 @@ impl Disk {
             for (target, block) in bytes.chunks_mut(BLOCK_BYTES).zip(blocks) {
                 target.copy_from_slice(&block.bytes);
             }
-            self.write_contents(shard, &blocks.iter().map(|block| block.index).collect(), &bytes)?;
+            self.write_contents(shard, &blocks.iter().map(|block| block.index).collect(), Bytes::from_owner(bytes))?;
         }
         self.allocate_rows(shard, &patch.allocate)?;
 
@@ -127,7 +130,7 @@ impl Disk {
         })?;
         let size_bytes = self.journal_size_bytes.load(Relaxed);
         if self.journal_end.swap(FIRST_RECORD_OFFSET, Relaxed) > size_bytes {
-            self.guard.call(|volume| volume.set_length(Name::Journal, size_bytes))?;
+            self.perform(Name::Journal, Step::SetLength(size_bytes))?;
         }
         Ok(())
     }

@@ -10,6 +10,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::label::seal;
 use super::volume::{Access, Name};
 use super::{BLOCK_BYTES, Disk};
@@ -31,7 +33,7 @@ pub struct Replay {
 
 impl Disk {
     pub(super) fn read_journal_head(&self) -> Option<(Identity, u64)> {
-        let file_bytes = self.guard.call(|volume| volume.length(Name::Journal)).ok()?;
+        let file_bytes = self.length(Name::Journal).ok()?;
         let frame = self.read_frame(&Record::HEAD, Name::Journal, 0, file_bytes)?;
         let head = Record::HEAD.open(&frame).ok()?;
         Some(head).filter(|(_, size_bytes): &(Identity, u64)| *size_bytes <= file_bytes)
@@ -39,15 +41,15 @@ impl Disk {
 
     /// Gives the journal its head and its size, and keeps any records.
     pub(super) fn format_journal(&self, size_bytes: u64) -> io::Result<()> {
-        let file_bytes = self.guard.call(|volume| volume.length(Name::Journal))?;
-        let zeros = Buffer::zeroed(STEP_BYTES);
+        let file_bytes = self.length(Name::Journal)?;
+        let zeros = Bytes::from_owner(Buffer::zeroed(STEP_BYTES));
         for offset in (file_bytes.next_multiple_of(BLOCK_BYTES as u64)..size_bytes).step_by(STEP_BYTES) {
             let length = STEP_BYTES.min((size_bytes - offset) as usize);
-            self.write(Name::Journal, offset, &zeros[..length], Access::Direct)?;
+            self.write(Name::Journal, offset, zeros.slice(..length), Access::Direct)?;
         }
         let head = Record::HEAD.seal(&(self.identity(), size_bytes));
-        self.write(Name::Journal, 0, &head, Access::Random)?;
-        self.guard.call(|volume| volume.sync(&[Name::Journal]))
+        self.write(Name::Journal, 0, head.into(), Access::Random)?;
+        self.sync(&[Name::Journal])
     }
 
     fn read_record(&self, label: &Label, offset: u64, file_bytes: u64) -> Option<(Record, u64)> {
@@ -81,7 +83,7 @@ impl Disk {
 
     pub(super) fn read_journal(&self, label: &Label) -> Replay {
         let mut replay = Replay::default();
-        let file_bytes = self.guard.call(|volume| volume.length(Name::Journal)).unwrap_or(0);
+        let file_bytes = self.length(Name::Journal).unwrap_or(0);
         let (mut offset, mut tail) = (FIRST_RECORD_OFFSET, label.checkpoint);
         while let Some((record, end)) =
             self.read_record(label, offset, file_bytes).filter(|(record, _)| record.previous == tail)
@@ -132,10 +134,10 @@ impl Disk {
                 target[..piece.len()].copy_from_slice(piece);
                 target[piece.len()..].fill(0);
             }
-            self.write(Name::Journal, offset, &bytes, Access::Direct)?;
+            self.write(Name::Journal, offset, Bytes::from_owner(bytes), Access::Direct)?;
         }
         self.journal_end.store(end, Relaxed);
-        self.guard.call(|volume| volume.sync(&[Name::Journal]))
+        self.sync(&[Name::Journal])
     }
 
     /// The offset at which the next record goes.

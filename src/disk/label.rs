@@ -7,8 +7,11 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::Disk;
-use super::volume::{Access, Name};
+use super::redo::Step;
+use super::volume::{Access, Name, Volume};
 use crate::base::frame::{Frame, FrameError, HEAD_BYTES};
 use crate::base::process::Process;
 use crate::format::{Label, Owner};
@@ -25,38 +28,71 @@ pub(super) fn seal<T: serde::Serialize>(frame: &Frame, value: &T) -> io::Result<
     }
 }
 
+/// The bytes of the frame at the start of `room` bytes, if one of this kind is there. `read` fills a buffer from that start.
+fn read_frame_with(frame: &Frame, room: u64, read: impl Fn(&mut [u8]) -> io::Result<usize>) -> Option<Vec<u8>> {
+    let read = |length: usize| {
+        let mut bytes = vec![0; length];
+        read(&mut bytes).ok()?;
+        Some(bytes)
+    };
+    let length = frame.length(&read(HEAD_BYTES)?)?;
+    if length as u64 <= room { read(length) } else { None }
+}
+
+/// The intact copies of a volume's label.
+pub(super) fn labels_on(volume: &dyn Volume) -> impl Iterator<Item = Label> {
+    let read_copy = |name: Name| {
+        let read = |bytes: &mut [u8]| volume.read(name, 0, bytes, Access::Random);
+        Label::open(&read_frame_with(&Label::FRAME, volume.length(name).ok()?, read)?).ok()
+    };
+    [Name::Label(0), Name::Label(1)].into_iter().filter_map(read_copy)
+}
+
+/// Whether `found` was written by another process, after this one wrote `own`.
+fn is_foreign(found: &Label, own: &Label) -> bool {
+    let is_rival = found.sequence == own.sequence && found.journal_salt != own.journal_salt;
+    found.identity == own.identity && own.sequence > 0 && (found.sequence > own.sequence || is_rival)
+}
+
 impl Disk {
     /// The bytes of the frame at `offset` of a file of `file_bytes`, if one of this kind starts there.
     pub(super) fn read_frame(&self, frame: &Frame, name: Name, offset: u64, file_bytes: u64) -> Option<Vec<u8>> {
-        let read = |length: usize| {
-            let mut bytes = vec![0; length];
-            self.read(name, offset, &mut bytes, Access::Random).ok()?;
-            Some(bytes)
-        };
-        let length = frame.length(&read(HEAD_BYTES)?)?;
-        if offset + length as u64 <= file_bytes { read(length) } else { None }
+        read_frame_with(frame, file_bytes.saturating_sub(offset), |bytes| {
+            self.read(name, offset, bytes, Access::Random)
+        })
     }
 
     pub(super) fn read_label(&self, copy: u8) -> Result<Label, FrameError> {
         let name = Name::Label(copy);
-        let file_bytes = self.guard.call(|volume| volume.length(name)).unwrap_or(0);
+        let file_bytes = self.length(name).unwrap_or(0);
         Label::open(&self.read_frame(&Label::FRAME, name, 0, file_bytes).ok_or(FrameError::Damaged)?)
+    }
+
+    fn note_displacement(&self, found: Label) -> io::Error {
+        let taker = found.owner.map_or("another process".to_owned(), |owner| owner.process.to_string());
+        let reason = self.displacement.get_or_init(|| format!("{taker} has taken the pool over"));
+        io::Error::other(reason.clone())
+    }
+
+    /// Fails unless `volume` is this disk, and is neither an old copy of it nor written by someone else since.
+    pub(super) fn check_label_on(&self, volume: &dyn Volume) -> io::Result<()> {
+        let own = self.label.lock().clone();
+        match labels_on(volume).filter(|found| found.identity == own.identity).max_by_key(|found| found.sequence) {
+            Some(found) if is_foreign(&found, &own) => Err(self.note_displacement(found)),
+            // The last label may have been on its way.
+            Some(found) if found.sequence + 1 >= own.sequence => Ok(()),
+            _ => Err(io::Error::other("the directory does not hold the disk as it was")),
+        }
     }
 
     /// Fails if another process has written the label since this one did.
     fn check_owner(&self) -> io::Result<()> {
         let own = self.label.lock().clone();
-        let is_foreign = |found: &Label| {
-            let is_rival = found.sequence == own.sequence && found.journal_salt != own.journal_salt;
-            found.identity == own.identity && own.sequence > 0 && (found.sequence > own.sequence || is_rival)
-        };
-        if let Some(found) = self.read_label(0).ok().filter(is_foreign) {
+        if let Some(found) = self.read_label(0).ok().filter(|found| is_foreign(found, &own)) {
             if self.is_label_unseen.load(Relaxed) {
                 return Err(io::Error::other("its newest label could not be read at first"));
             }
-            let taker = found.owner.map_or("another process".to_owned(), |owner| owner.process.to_string());
-            let reason = self.displacement.get_or_init(|| format!("{taker} has taken the pool over"));
-            return Err(io::Error::other(reason.clone()));
+            return Err(self.note_displacement(found));
         }
         *self.owner_checked.lock() = Instant::now();
         Ok(())
@@ -100,14 +136,14 @@ impl Disk {
         label.sequence += 1;
         label.behind_since = behind_since;
         label.owner = owner.filter(|_| !label.clean);
-        let bytes = seal(&Label::FRAME, &*label)?;
+        let bytes = Bytes::from(seal(&Label::FRAME, &*label)?);
         drop(label);
 
         for &copy in copies {
             let name = Name::Label(copy);
-            self.change(|volume| volume.create(name))?;
-            self.write(name, 0, &bytes, Access::Random)?;
-            self.guard.call(|volume| volume.sync(&[name]))?;
+            self.perform(name, Step::Create)?;
+            self.write(name, 0, bytes.clone(), Access::Random)?;
+            self.sync(&[name])?;
             self.is_label_unseen.fetch_and(copy != 0, Relaxed);
         }
         Ok(())

@@ -2,7 +2,7 @@
 //!
 //! No other thread touches a disk, so no other thread can hang on it. Writes go
 //! through one lane, in order. Reads have a lane of their own, so that they do not
-//! queue behind a sync. The queues are bounded by their users, each of which waits
+//! queue behind a sync, and so have reading ahead and upkeep. The queues are bounded by their users, each of which waits
 //! for its tickets before it asks for much more.
 
 use std::io;
@@ -11,20 +11,25 @@ use std::time::Duration;
 
 use flume::{Receiver, RecvTimeoutError, Sender};
 
-use super::Disk;
+use super::{Disk, is_impatient};
 
 const READERS: usize = 3;
-const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+const HINTS_WAITING_MAX: usize = 256;
+const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 
 type Job = Box<dyn FnOnce() + Send>;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
     Read,
     Write,
+    /// Hints, which may have to wait for room in the device's queue.
+    Ahead,
+    /// Long reads, taken in order. The second thread has the next one ready when the disk is.
+    Upkeep,
 }
 
-pub(super) struct Lanes([Sender<Job>; 2]);
+pub(super) struct Lanes([Sender<Job>; 4]);
 
 impl Lanes {
     pub(super) fn start() -> io::Result<Self> {
@@ -36,7 +41,7 @@ impl Lanes {
             }
             Ok(sender)
         };
-        Ok(Self([lane("disk-read", READERS)?, lane("disk-write", 1)?]))
+        Ok(Self([lane("disk-read", READERS)?, lane("disk-write", 1)?, lane("disk-ahead", 1)?, lane("disk-upkeep", 2)?]))
     }
 }
 
@@ -55,12 +60,18 @@ pub fn waits_so_far() -> u64 {
 #[must_use]
 pub struct Ticket<T> {
     disk: Arc<Disk>,
+    lane: Lane,
     result: Receiver<T>,
 }
 
 impl<T> Ticket<T> {
-    /// `None` if the disk failed or hung, in this job or another.
+    /// `None` if the disk failed or hung, in this job or another. For an impatient thread, also if an outage is overdue.
     pub fn wait(self) -> Option<T> {
+        self.wait_unless(|_| false)
+    }
+
+    /// Like `wait`, but it also gives up when `is_hopeless`. The job may then still run.
+    pub fn wait_unless(self, is_hopeless: impl Fn(&Disk) -> bool) -> Option<T> {
         #[cfg(test)]
         WAITS.set(WAITS.get() + 1);
         loop {
@@ -69,7 +80,8 @@ impl<T> Ticket<T> {
                 Err(RecvTimeoutError::Disconnected) => return None,
                 Err(RecvTimeoutError::Timeout) => self.disk.check_for_hang(),
             }
-            if !self.disk.is_online() {
+            let is_overdue = is_impatient() && self.disk.is_past_waiting(self.lane);
+            if !self.disk.is_online() || is_overdue || is_hopeless(&self.disk) {
                 return None;
             }
         }
@@ -98,11 +110,24 @@ impl Disk {
             Some(Err(error)) => disk.fail(&error),
             None => {}
         };
+        // Jobs that nobody waits for must not pile up.
+        let is_futile = lane != Lane::Write && is_impatient() && self.has_queue(lane) && self.is_past_waiting(lane);
         match &self.lanes {
+            _ if is_futile => {}
             Some(lanes) if self.is_online() => drop(lanes.0[lane as usize].send(Box::new(run))),
             _ => run(),
         }
-        Ticket { disk: self.clone(), result }
+        Ticket { disk: self.clone(), lane, result }
+    }
+
+    /// Whether a job is waiting for one of the lane's threads.
+    pub(super) fn has_queue(&self, lane: Lane) -> bool {
+        self.lanes.as_ref().is_some_and(|lanes| !lanes.0[lane as usize].is_empty())
+    }
+
+    /// Hints for a disk that cannot keep up with them would only pile up.
+    pub fn takes_hints(&self) -> bool {
+        self.lanes.as_ref().is_some_and(|lanes| lanes.0[Lane::Ahead as usize].len() < HINTS_WAITING_MAX)
     }
 
     /// Like `submit`, for a job that nobody waits for.
@@ -119,6 +144,20 @@ pub fn on_each<'a, T: Send + 'static>(
 ) -> Vec<Option<T>> {
     let tickets: Vec<_> = disks.into_iter().map(|disk| disk.submit(lane, job.clone())).collect();
     tickets.into_iter().map(Ticket::wait).collect()
+}
+
+/// Like `on_each`, for a quick question. A disk that the pool is waiting for gives no answer.
+pub fn ask_each<'a, T: Send + 'static>(
+    disks: impl IntoIterator<Item = &'a Arc<Disk>>,
+    question: fn(&Disk) -> io::Result<T>,
+) -> Vec<Option<T>> {
+    let is_awaited = |disk: &Disk| disk.awaited_because().is_some();
+    let ask = |disk: &Arc<Disk>| {
+        let is_stuck = is_awaited(disk) && disk.has_queue(Lane::Read);
+        (!is_stuck).then(|| disk.submit(Lane::Read, question))
+    };
+    let tickets: Vec<Option<Ticket<T>>> = disks.into_iter().map(ask).collect();
+    tickets.into_iter().map(|ticket| ticket?.wait_unless(is_awaited)).collect()
 }
 
 /// For jobs whose only news is failure, which shows in the disk's state.

@@ -6,14 +6,23 @@
 //! threads, through `submit`.
 
 mod blocks;
+mod calls;
 mod checkpoint;
+mod company;
 mod directory;
+mod drive;
+mod errors;
 mod guard;
+mod holding;
 mod journal;
 mod label;
 mod lanes;
+mod latency;
 mod overlay;
+mod prefetch;
+mod proofs;
 mod reader;
+mod redo;
 mod shards;
 mod survey;
 mod table;
@@ -31,14 +40,17 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use self::blocks::{Blocks, Fetched};
-pub use self::directory::{Directory, is_own_entry};
+pub use self::company::{Company, Quorum, become_impatient, is_impatient};
+pub use self::directory::{Directory, filesystem_of, is_own_entry};
+pub use self::drive::Drive;
 pub use self::journal::Replay;
 pub use self::label::OWNER_CHECK_INTERVAL;
 #[cfg(test)]
 pub use self::lanes::waits_so_far;
-pub use self::lanes::{Lane, Ticket, on_each, wait_for_all};
-pub use self::survey::{Found, Survey};
-use self::volume::{Access, Name, Site, Volume};
+pub use self::lanes::{Lane, Ticket, ask_each, on_each, wait_for_all};
+pub use self::latency::{Activity, Calls};
+pub use self::survey::{Found, Survey, peek_label};
+use self::volume::Site;
 use crate::base::id::Id;
 use crate::base::text::show;
 use crate::code::BLOCK_BYTES;
@@ -61,15 +73,6 @@ impl Settings {
     }
 }
 
-/// Errors seen and not yet added to the pool's record of this disk.
-#[derive(Default)]
-pub struct Errors {
-    pub read: AtomicU64,
-    pub checksum: AtomicU64,
-    /// Labels, journals and blocks of checksums that were found damaged and written anew.
-    pub mended_files: AtomicU64,
-}
-
 #[derive(Default)]
 struct Lag {
     since: Option<Group>,
@@ -82,6 +85,26 @@ pub struct Disk {
     settings: Settings,
     guard: guard::Guard,
     lanes: Option<lanes::Lanes>,
+    /// Set once it is a member.
+    company: Mutex<Option<Arc<Company>>>,
+    redo: Mutex<redo::Redo>,
+    proofs: Mutex<proofs::Proofs>,
+    search: Mutex<holding::Search>,
+    is_readable_while_held: AtomicBool,
+    latency: Mutex<latency::Latency>,
+    is_lagging: AtomicBool,
+    activity: Mutex<Activity>,
+    /// The shards whose checksums have been asked for ahead.
+    prefetched_tables: Mutex<BTreeSet<ChunkId>>,
+    /// Held for a series of direct reads with gaps. Two at once would send the head back and forth.
+    skipping: Mutex<()>,
+    /// How much space the reserve file holds.
+    reserve_bytes: AtomicU64,
+    /// Set when a call ran out of space, for whoever keeps account of it.
+    ran_full: AtomicBool,
+    is_denied: AtomicBool,
+    /// Set while the write lane heals a shard.
+    is_healing: AtomicBool,
     identity: Mutex<Identity>,
     label: Mutex<Label>,
     owner_checked: Mutex<Instant>,
@@ -98,7 +121,7 @@ pub struct Disk {
     unsynced: Mutex<BTreeSet<ChunkId>>,
     journal_end: AtomicU64,
     journal_size_bytes: AtomicU64,
-    pub errors: Errors,
+    pub errors: errors::Errors,
 }
 
 impl Disk {
@@ -109,6 +132,20 @@ impl Disk {
             settings,
             guard: guard::Guard::default(),
             lanes: settings.threads.then(lanes::Lanes::start).transpose()?,
+            company: Mutex::default(),
+            redo: Mutex::default(),
+            proofs: Mutex::default(),
+            search: Mutex::default(),
+            is_readable_while_held: AtomicBool::default(),
+            latency: Mutex::default(),
+            is_lagging: AtomicBool::default(),
+            activity: Mutex::default(),
+            prefetched_tables: Mutex::default(),
+            skipping: Mutex::default(),
+            reserve_bytes: AtomicU64::default(),
+            ran_full: AtomicBool::default(),
+            is_denied: AtomicBool::default(),
+            is_healing: AtomicBool::default(),
             identity: Mutex::default(),
             label: Mutex::default(),
             owner_checked: Mutex::new(Instant::now()),
@@ -122,7 +159,7 @@ impl Disk {
             unsynced: Mutex::default(),
             journal_end: AtomicU64::new(journal::FIRST_RECORD_OFFSET),
             journal_size_bytes: AtomicU64::new(0),
-            errors: Errors::default(),
+            errors: errors::Errors::default(),
         }))
     }
 
@@ -157,9 +194,11 @@ impl Disk {
 
     /// Takes the disk out of use. Whatever it had not synced counts as lost.
     pub fn fail(&self, reason: &dyn Display) {
-        if self.guard.shut(reason.to_string()) {
+        let reason = self.denial().unwrap_or_else(|| reason.to_string());
+        if self.guard.shut(reason.clone()) {
             log::warn!("disk {} is out of use: {reason}", show(self.path()));
         }
+        *self.redo.lock() = redo::Redo::default();
     }
 
     /// Lets go of the directory and its lock.
@@ -167,20 +206,14 @@ impl Disk {
         self.guard.shut("closed".to_owned());
     }
 
-    pub fn check_for_hang(&self) {
-        if self.guard.oldest_call().is_some_and(|age| age > self.settings.timeout) {
-            self.fail(&format_args!("no answer for {} seconds", self.settings.timeout.as_secs()));
-        }
+    /// Like `close`, for a disk that stays a member.
+    pub fn let_go(&self, reason: &str) {
+        self.guard.shut(reason.to_owned());
     }
 
     /// Whether some call has yet to return, as one may long after the disk was left behind.
     pub fn is_busy(&self) -> bool {
         self.guard.oldest_call().is_some()
-    }
-
-    /// Fails if the directory has gone or stopped working.
-    pub fn probe(&self) -> io::Result<()> {
-        self.guard.call(|volume| volume.probe())
     }
 
     /// If set, shards that changed after this group may be missing or old here.
@@ -215,19 +248,5 @@ impl Disk {
         if lag.reports == reports {
             lag.since = None;
         }
-    }
-
-    fn read(&self, name: Name, offset: u64, buffer: &mut [u8], access: Access) -> io::Result<usize> {
-        self.guard.call(|volume| volume.read(name, offset, buffer, access))
-    }
-
-    fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()> {
-        self.change(|volume| volume.write(name, offset, bytes, access))
-    }
-
-    /// Makes a call that changes the disk and may need space.
-    fn change(&self, call: impl Fn(&dyn Volume) -> io::Result<()>) -> io::Result<()> {
-        self.check_owner_if_due()?;
-        self.guard.call_with_reserve(call)
     }
 }

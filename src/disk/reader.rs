@@ -5,7 +5,6 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::volume::{Access, Name};
 use super::{BLOCK_BYTES, Disk};
@@ -39,10 +38,14 @@ impl<'a> Reader<'a> {
                 Ok(true)
             }
             Err(error) => {
+                if self.disk.denial().is_some() {
+                    return Err(error);
+                }
                 // A bad sector or a deleted file is not a bad disk.
                 self.disk.probe()?;
-                if error.kind() != io::ErrorKind::NotFound {
-                    self.disk.errors.read.fetch_add(1, Relaxed);
+                // A longer read is tried again block by block.
+                if error.kind() != io::ErrorKind::NotFound && buffer.len() <= BLOCK_BYTES {
+                    self.disk.errors.note_unreadable(self.shard.chunk, offset - offset % BLOCK_BYTES as u64);
                 }
                 buffer.fill(0);
                 Ok(false)
@@ -143,7 +146,12 @@ impl<'a> Reader<'a> {
     /// The bytes of `blocks`, in order. One that cannot be read is zeros, and so fails its checksum.
     pub fn contents(&mut self, blocks: &Ranges, access: Access) -> io::Result<Buffer> {
         let mut bytes = Buffer::dirty(blocks.count() as usize * BLOCK_BYTES);
-        for run in self.shard.runs(blocks) {
+        let runs = self.shard.runs(blocks);
+        if runs.len() > 1 && access == Access::Random && self.disk.settings.threads {
+            self.disk.prefetch_runs(self.shard, &runs)?;
+        }
+        let _turn = (runs.len() > 1 && access == Access::Direct).then(|| self.disk.skipping.lock());
+        for run in runs {
             if let Some(place) = run.in_place() {
                 self.fill_blocks(run.offset, &mut bytes[place], access)?;
                 continue;

@@ -3,12 +3,17 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::Disk;
 use super::blocks::ignore_absent;
+use super::calls::Need;
 use super::guard::is_full;
 use super::reader::Reader;
+use super::redo::Step;
 use super::table::Table;
 use super::volume::Name;
+use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
 use crate::format::{ChunkId, Group, Header, Shard};
 
@@ -26,7 +31,7 @@ impl Disk {
 
     /// The file's length, if there is one. The next read sees the file that now has the shard's name.
     pub(super) fn reopen_shard(&self, shard: &Shard) -> io::Result<Option<u64>> {
-        match self.guard.call(|volume| volume.length(Name::Shard(shard.chunk))) {
+        match self.length(Name::Shard(shard.chunk)) {
             Ok(length) => Ok(Some(length)),
             Err(_) => self.probe().map(|()| None),
         }
@@ -42,22 +47,24 @@ impl Disk {
         let Some(length) = self.reopen_shard(shard)? else { return Ok(()) };
         let end = shard.file_bytes(rows);
         if length > end {
-            ignore_absent(self.change(|volume| volume.set_length(Name::Shard(shard.chunk), end)))?;
+            self.note_unsynced(shard.chunk);
+            ignore_absent(self.perform(Name::Shard(shard.chunk), Step::SetLength(end)))?;
         }
         if !shard.is_chained {
             return Ok(());
         }
 
-        let mended = Table::mend(self, shard, rows).map(|count| {
+        self.try_healing(shard, || {
+            let count = Table::mend(self, shard, rows)?;
             self.errors.checksum.fetch_add(count.into(), Relaxed);
             self.errors.mended_files.fetch_add(count.into(), Relaxed);
-        });
-        self.try_healing(shard, mended)
+            Ok(())
+        })
     }
 
     /// Makes the file of a new chunk's shard, with stamp 0.
     pub fn create_shard(&self, shard: &Shard) -> io::Result<()> {
-        self.change(|volume| volume.create(Name::Shard(shard.chunk)))?;
+        self.perform(Name::Shard(shard.chunk), Step::Create)?;
         let mut table = Table::blank(self, shard);
         table.put_header(&Header::uniform(0));
         table.store()
@@ -71,14 +78,14 @@ impl Disk {
             // The old header must be gone for good before new blocks can lie behind it.
             self.sync_shards()?;
         }
-        self.change(|volume| volume.create(Name::Shard(shard.chunk)))
+        self.perform(Name::Shard(shard.chunk), Step::Create)
     }
 
     /// Writes blocks of a shard that was begun. Those in `lost` are marked as unknown.
-    pub fn write_rebuilt(&self, shard: &Shard, blocks: &Ranges, bytes: &[u8], lost: &Ranges) -> io::Result<()> {
-        let sums = self.sums_of(shard, blocks, bytes, lost);
+    pub fn write_rebuilt(&self, shard: &Shard, blocks: &Ranges, bytes: Buffer, lost: &Ranges) -> io::Result<()> {
+        let sums = self.sums_of(shard, blocks, &bytes, lost);
         self.rebuilt_sums.lock().entry(shard.chunk).or_default().extend(sums);
-        self.write_contents(shard, blocks, bytes)
+        self.write_contents(shard, blocks, Bytes::from_owner(bytes))
     }
 
     /// Writes the checksums of all that `write_rebuilt` was given, for the version `stamp`.
@@ -104,9 +111,10 @@ impl Disk {
         self.overlay.lock().forget(chunk);
         self.forget_rebuilt(chunk);
         self.unhealed.lock().remove(&chunk);
+        self.errors.forget(chunk);
         self.label.lock().forget_recent(chunk);
         self.note_unsynced(chunk);
-        self.change(|volume| volume.remove(Name::Shard(chunk)))
+        self.perform(Name::Shard(chunk), Step::Remove)
     }
 
     /// The shards that the label names.
@@ -139,7 +147,7 @@ impl Disk {
     pub fn allocate_rows(&self, shard: &Shard, rows: &Ranges) -> io::Result<()> {
         for run in shard.runs(&shard.blocks_of(rows)) {
             self.note_unsynced(shard.chunk);
-            match self.guard.call(|volume| volume.allocate(Name::Shard(shard.chunk), run.bytes())) {
+            match self.perform_as(Need::Wish, Name::Shard(shard.chunk), Step::Allocate(run.bytes())) {
                 // Nothing stored depends on it, and the reserve is for what does.
                 Err(error) if is_full(&error) => break,
                 other => ignore_absent(other)?,
@@ -151,13 +159,17 @@ impl Disk {
     pub(super) fn punch_rows(&self, shard: &Shard, rows: &Ranges) -> io::Result<()> {
         for run in shard.runs(&shard.blocks_of(rows)) {
             self.note_unsynced(shard.chunk);
-            ignore_absent(self.change(|volume| volume.punch(Name::Shard(shard.chunk), run.bytes())))?;
+            ignore_absent(self.perform(Name::Shard(shard.chunk), Step::Punch(run.bytes())))?;
         }
         Ok(())
     }
 
     pub(super) fn note_unsynced(&self, chunk: ChunkId) {
         self.unsynced.lock().insert(chunk);
+    }
+
+    pub fn is_rebuilding(&self) -> bool {
+        !self.rebuilt_sums.lock().is_empty()
     }
 
     pub fn has_unsynced(&self) -> bool {
@@ -168,12 +180,11 @@ impl Disk {
     pub fn sync_shards(&self) -> io::Result<()> {
         let chunks = std::mem::take(&mut *self.unsynced.lock());
         let names: Vec<Name> = chunks.into_iter().map(Name::Shard).collect();
-        // A few at a time, so that a long list is not mistaken for a hang.
-        names.chunks(16).try_for_each(|names| self.guard.call(|volume| volume.sync(names)))
+        self.sync(&names)
     }
 
     /// The next few shards from `from` on; none if there are no more.
     pub fn list_shards(&self, from: ChunkId) -> io::Result<Vec<ChunkId>> {
-        self.guard.call(|volume| volume.shards(from))
+        self.look(|volume| volume.shards(from))
     }
 }

@@ -4,9 +4,12 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Disk;
+use super::calls::Need;
 use super::guard::is_full;
 use super::journal::Replay;
-use super::volume::{Name, Space};
+use super::label::labels_on;
+use super::redo::Step;
+use super::volume::{Name, Site, Space};
 use crate::base::frame::FrameError;
 use crate::format::{Identity, Label};
 
@@ -30,15 +33,24 @@ pub struct Survey {
     pub journal_intact: bool,
 }
 
+/// The label of the disk at `site`, if there is one, whoever is using it.
+pub fn peek_label(site: &dyn Site) -> Option<Label> {
+    labels_on(&*site.attach(false).ok()?).max_by_key(|label| label.sequence)
+}
+
 impl Disk {
     /// Attaches the disk and reads its labels and journal. It writes nothing.
     pub fn survey(&self) -> Found {
-        match self.guard.attach(|| self.site.attach(self.settings.writable)) {
+        let attached = self.guard.timed(true, || self.site.attach(self.settings.writable));
+        match attached.and_then(|volume| self.guard.open(volume)) {
             Ok(()) => {}
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Found::InUse,
-            Err(error) => return Found::Unreadable(error.to_string()),
+            Err(error) => {
+                self.note_if_denied(&error);
+                return Found::Unreadable(self.denial().unwrap_or_else(|| error.to_string()));
+            }
         }
-        self.is_local.get_or_init(|| self.guard.call(|volume| volume.is_local()).unwrap_or(false));
+        self.is_local.get_or_init(|| self.look(|volume| volume.is_local()).unwrap_or(false));
 
         let copies = [0, 1].map(|copy| self.read_label(copy));
         if let Some(Err(FrameError::Version(version))) =
@@ -48,11 +60,14 @@ impl Disk {
         }
         self.is_label_unseen.store(copies[0].is_err(), Relaxed);
         let head = self.read_journal_head().map(|(identity, _)| identity);
+        if let Some(denial) = self.denial() {
+            return Found::Unreadable(denial);
+        }
         let labels: Vec<Label> = copies.into_iter().flatten().collect();
         // A stray label of another disk must not outvote this disk's own two witnesses.
         let label = labels.iter().max_by_key(|label| (Some(label.identity) == head, label.sequence)).cloned();
         let Some(identity) = label.as_ref().map(|label| label.identity).or(head) else {
-            return match self.guard.call(|volume| volume.length(Name::Label(0))) {
+            return match self.length(Name::Label(0)) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => Found::Unreadable(error.to_string()),
                 _ => Found::Nothing,
             };
@@ -90,8 +105,8 @@ impl Disk {
     pub fn erase(&self) -> io::Result<()> {
         let files = [Name::Label(0), Name::Label(1), Name::Journal, Name::Reserve];
         self.remove_shards_from(0)?;
-        files.iter().try_for_each(|name| self.guard.call(|volume| volume.remove(*name)))?;
-        self.guard.call(|volume| volume.sync(&files))
+        files.iter().try_for_each(|name| self.perform(*name, Step::Remove))?;
+        self.sync(&files)
     }
 
     /// Turns a blank or written-off directory into an empty disk. Its first checkpoint labels it.
@@ -107,15 +122,14 @@ impl Disk {
     /// process left of them in the kernel's cache.
     pub fn make_writable(&self, journal_bytes: u64) -> io::Result<()> {
         self.journal_size_bytes.store(journal_bytes, Relaxed);
-        self.guard.call(|volume| volume.prepare())?;
-        let reserve_bytes = self.guard.call(|volume| volume.length(Name::Reserve)).unwrap_or(0);
-        self.guard.has_reserve.store(reserve_bytes >= journal_bytes, Relaxed);
+        self.prepare()?;
+        self.reserve_bytes.store(self.length(Name::Reserve).unwrap_or(0).min(journal_bytes), Relaxed);
         let mut mended = 0;
         if self.read_journal_head() != Some((self.identity(), journal_bytes)) {
             self.format_journal(journal_bytes)?;
             mended += 1;
         }
-        self.guard.call(|volume| volume.sync(&[Name::Journal, Name::Label(0), Name::Label(1)]))?;
+        self.sync(&[Name::Journal, Name::Label(0), Name::Label(1)])?;
         let sequence = self.label.lock().sequence;
         for copy in (0..2).filter(|_| sequence > 0) {
             let found = self.read_label(copy).ok().filter(|label| label.identity == self.identity());
@@ -134,30 +148,37 @@ impl Disk {
     /// Takes the reserve's space again if there is plenty.
     pub fn restore_reserve(&self) -> io::Result<()> {
         let bytes = self.journal_size_bytes.load(Relaxed);
-        if self.guard.has_reserve.load(Relaxed) || self.guard.call(|volume| volume.space())?.free_bytes < 2 * bytes {
+        if self.reserve_bytes.load(Relaxed) >= bytes || self.look(|volume| volume.space())?.free_bytes < 2 * bytes {
             return Ok(());
         }
-        match self
-            .guard
-            .call(|volume| volume.create(Name::Reserve).and_then(|()| volume.allocate(Name::Reserve, 0..bytes)))
-        {
+        let steps = [Step::Create, Step::Allocate(0..bytes)];
+        match steps.into_iter().try_for_each(|step| self.perform_as(Need::Wish, Name::Reserve, step)) {
             Err(error) if is_full(&error) || error.kind() == io::ErrorKind::Unsupported => Ok(()),
-            other => other.map(|()| self.guard.has_reserve.store(true, Relaxed)),
+            other => other.map(|()| self.reserve_bytes.store(bytes, Relaxed)),
         }
+    }
+
+    /// Fails if the filesystem cannot hold a disk.
+    pub fn check_fit(&self) -> io::Result<()> {
+        self.look(|volume| volume.check_fit())
     }
 
     /// The space of the disk, with the reserve counted as taken whether it is or not.
     pub fn space(&self) -> io::Result<Space> {
-        self.guard.ran_full.store(false, Relaxed);
-        let mut space = self.guard.call(|volume| volume.space())?;
-        if !self.guard.has_reserve.load(Relaxed) {
-            space.free_bytes = space.free_bytes.saturating_sub(self.journal_size_bytes.load(Relaxed));
-        }
+        self.ran_full.store(false, Relaxed);
+        let mut space = self.look(|volume| volume.space())?;
+        let lacking_bytes = self.journal_size_bytes.load(Relaxed).saturating_sub(self.reserve_bytes());
+        space.free_bytes = space.free_bytes.saturating_sub(lacking_bytes);
         Ok(space)
+    }
+
+    /// How much the disk can still give up if it runs full.
+    pub fn reserve_bytes(&self) -> u64 {
+        self.reserve_bytes.load(Relaxed)
     }
 
     /// Whether a write has run out of space since `space` was last called.
     pub fn ran_full(&self) -> bool {
-        self.guard.ran_full.load(Relaxed)
+        self.ran_full.load(Relaxed)
     }
 }

@@ -160,7 +160,7 @@ impl<'a> Table<'a> {
             for run in numbers.runs() {
                 let blocks: Vec<&[u8]> = self.blocks.range(run.clone()).map(|(_, block)| &block[..]).collect();
                 let offset = start + u64::from(run.start) * BLOCK_BYTES as u64;
-                self.disk.write_shard(self.shard, offset, &blocks.concat(), Access::Random)?;
+                self.disk.write_shard(self.shard, offset, blocks.concat().into(), Access::Random)?;
             }
         }
         Ok(())

@@ -35,6 +35,10 @@ pub struct Space {
     pub device: u64,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// `None` if the filesystem makes them as it needs them.
+    pub free_inodes: Option<u64>,
+    /// An overwrite may take new space.
+    pub copies_on_write: bool,
 }
 
 /// A place where a disk may be.
@@ -44,6 +48,12 @@ pub trait Site: Send + Sync {
     /// Opens the place and writes nothing. A writable volume is locked until it is
     /// dropped; `WouldBlock` means that someone else holds the lock.
     fn attach(&self, writable: bool) -> io::Result<Arc<dyn Volume>>;
+
+    /// Lets a moment pass in which a disk that has gone may come back. Returns false if it never will.
+    fn wait_for_disk(&self) -> bool {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        true
+    }
 }
 
 /// Nothing written is durable until `sync` has returned for that name.
@@ -54,6 +64,9 @@ pub trait Volume: Send + Sync {
     fn write(&self, name: Name, offset: u64, bytes: &[u8], access: Access) -> io::Result<()>;
     /// A hint that these ranges are about to be read.
     fn prefetch(&self, _name: Name, _ranges: &[Range<u64>]) {}
+
+    /// A hint that nothing of the file should be read from the kernel's cache.
+    fn evict(&self, _name: Name) {}
     /// Makes an empty file, unless there is one.
     fn create(&self, name: Name) -> io::Result<()>;
     /// Succeeds if there is no such file.
@@ -76,5 +89,10 @@ pub trait Volume: Send + Sync {
     fn is_local(&self) -> io::Result<bool> {
         Ok(true)
     }
+    /// Fails if the filesystem lacks something that a disk needs. The volume holds no disk that is in use.
+    fn check_fit(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     fn space(&self) -> io::Result<Space>;
 }

@@ -40,3 +40,8 @@ pub fn follow(file: &File, written: Range<u64>) -> io::Result<()> {
     }
     Ok(())
 }
+
+/// Sends all of the file's changes on their way, and waits for none.
+pub fn start(file: &File) -> io::Result<()> {
+    write_out(file, 0..0, libc::SYNC_FILE_RANGE_WRITE)
+}

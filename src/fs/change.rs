@@ -6,12 +6,13 @@
 use std::sync::Arc;
 
 use super::lifetime::References;
+use super::locking::check_nothing_missed;
 use super::packs::{Packer, PackerChanges};
 use super::{Fs, Ino, Inode, State, Time, load_chunk};
 use crate::base::error::{Errno, Error, Result};
 use crate::catalog::Catalog;
 use crate::format::ChunkId;
-use crate::store::{Chunk, Claim, Edit, Pressure, Store};
+use crate::store::{Chunk, Claim, Edit, OldBytes, Pressure, Store};
 
 /// What must be done, as a change of its own, before an operation can go through.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,7 +29,10 @@ const OBSTACLES_MAX: usize = 3;
 pub(super) struct Change<'a> {
     pub catalog: &'a Catalog,
     pub store: &'a Store,
-    pub references: &'a mut References,
+    pub references: &'a References,
+    /// Inodes that the caller gets a reference to.
+    pub handed_out: Vec<Ino>,
+    pub old_bytes: &'a OldBytes,
     pub packer: &'a Packer,
     pub packer_changes: PackerChanges,
     pub now: Time,
@@ -93,6 +97,10 @@ impl Change<'_> {
         Ok(chunk.allocated_bytes())
     }
 
+    pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8]) -> Result<Edit> {
+        self.store.prepare_write(chunk, offset, bytes, self.claim, self.old_bytes)
+    }
+
     pub fn edit(&mut self, edit: Edit) {
         self.edits.push(edit);
     }
@@ -117,7 +125,9 @@ impl Fs {
         let mut change = Change {
             catalog,
             store,
-            references: &mut state.references,
+            references: &state.references,
+            handed_out: Vec::new(),
+            old_bytes: &state.old_bytes,
             packer: &state.packer,
             packer_changes: PackerChanges::default(),
             now: Time::now(),
@@ -130,11 +140,14 @@ impl Fs {
         let result = catalog.transaction(|| {
             let value = work(&mut change)?;
             change.release_dead_bytes()?;
+            check_nothing_missed(catalog, change.old_bytes)?;
             Ok(value)
         });
 
-        let Change { packer_changes, created, dropped, edits, obstacle, .. } = change;
+        let Change { packer_changes, handed_out, created, dropped, edits, obstacle, .. } = change;
+        let obstacle = obstacle.filter(|_| check_nothing_missed(catalog, &state.old_bytes).is_ok());
         if result.is_ok() {
+            handed_out.into_iter().for_each(|ino| state.references.add(ino));
             edits.into_iter().for_each(|edit| store.apply(edit));
             dropped.iter().for_each(|chunk| store.delete_chunk(chunk));
             self.note_deaths(&packer_changes);
@@ -179,6 +192,7 @@ impl Fs {
     }
 
     pub(super) fn change_claiming<T>(&self, claim: Claim, mut work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
+        self.store.roster().wait_out_outage()?;
         self.store.check_writable()?;
         if self.store.pressure() == Pressure::Full {
             self.relieve()?;
@@ -194,12 +208,11 @@ impl Fs {
         }
     }
 
-    fn change_and_place<T>(&self, claim: Claim, work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
-        let mut state = self.state.lock();
-        let value = self.change_locked(&mut state, claim, work)?;
-        let grown_pack = self.place_ripe_files(&mut state);
-        drop(state);
-
+    fn change_and_place<T>(&self, claim: Claim, mut work: impl FnMut(&mut Change) -> Result<T>) -> Result<T> {
+        let (value, grown_pack) = self.locked(|state| {
+            let value = self.change_locked(state, claim, &mut work)?;
+            Ok((value, self.place_ripe_files(state)))
+        })?;
         if let Some(pack) = grown_pack {
             self.store.stream(&pack);
         }

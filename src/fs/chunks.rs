@@ -81,6 +81,25 @@ impl Fs {
         }
     }
 
+    /// Makes everything durable, and has the next reads of these files come from the media.
+    pub fn evict(&self, inodes: &[Ino]) -> Result<()> {
+        self.flush()?;
+        let mut ids = BTreeSet::new();
+        for &ino in inodes {
+            ids.extend(self.look(|catalog| catalog.chunks_of(ino))?);
+        }
+        for id in ids {
+            self.chunk_by_id(id)?.inspect(|listed| self.store.evict(&listed.chunk));
+        }
+        // The smallest files lie in the catalog.
+        let has_inline = inodes.iter().any(|ino| self.inode(*ino).is_ok_and(|inode| !inode.chunked && inode.size > 0));
+        if has_inline {
+            self.store.catalog_file().chunks().iter().for_each(|chunk| self.store.evict(chunk));
+            self.look(Catalog::empty_caches)?;
+        }
+        Ok(())
+    }
+
     /// The parts of files that lie in `rows` of a pack.
     fn extents_in_rows(&self, pack: &Chunk, rows: &Ranges) -> Result<Vec<Extent>> {
         let mut parts = Vec::new();

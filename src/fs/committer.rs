@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Fs, State};
-use crate::base::error::Result;
+use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
 use crate::code::BLOCK_BYTES;
+use crate::disk::is_impatient;
 use crate::store::{Closed, Pressure, Turn};
 
 const AGE_MAX: Duration = Duration::from_secs(5);
@@ -26,6 +27,10 @@ type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
 #[derive(Default)]
 struct Demand {
     waiters: Vec<Waiter>,
+    /// Those whose commit is under way.
+    served: Vec<Waiter>,
+    /// One of the waiters needs the deleted space back.
+    wants_flush: bool,
     /// When the first and the last uncommitted change were made.
     changes: Option<(Instant, Instant)>,
     is_urgent: bool,
@@ -41,7 +46,8 @@ pub(super) struct Schedule {
 }
 
 enum Due {
-    Commit(Vec<Waiter>),
+    Commit,
+    Flush,
     /// Commit, and then a checkpoint if that frees space.
     Paused,
     Checkpoint,
@@ -75,8 +81,9 @@ impl Schedule {
             if demand.is_urgent || !demand.waiters.is_empty() || is_old {
                 demand.changes = None;
                 demand.is_urgent = false;
-                let waiters = std::mem::take(&mut demand.waiters);
-                return Some(Due::Commit(waiters));
+                demand.served = std::mem::take(&mut demand.waiters);
+                let wants_flush = std::mem::take(&mut demand.wants_flush);
+                return Some(if wants_flush { Due::Flush } else { Due::Commit });
             }
             if demand.is_stopped {
                 return None;
@@ -172,6 +179,9 @@ impl Fs {
 
     /// Waits until the open group has room again.
     pub(super) fn relieve(&self) -> Result<()> {
+        if is_impatient() {
+            return self.wait_for_committer(false);
+        }
         let mut turn = self.store.turn();
         if self.store.pressure() == Pressure::Full {
             self.commit_in(&mut turn)?;
@@ -195,6 +205,9 @@ impl Fs {
 
     /// Commits, empties the journals and gets back all deleted space.
     pub fn flush(&self) -> Result<()> {
+        if is_impatient() {
+            return self.wait_for_committer(true);
+        }
         let mut turn = self.store.turn();
         self.flush_in(&mut turn)
     }
@@ -211,16 +224,41 @@ impl Fs {
 
     /// Like `commit`, but on the committer's thread, which serves all who wait with one commit.
     pub fn commit_then(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
-        let mut demand = self.schedule.demand.lock();
-        if demand.is_stopped || !self.store.is_writable() {
-            drop(demand);
-            let result = if self.store.is_writable() { self.commit() } else { Ok(()) };
-            done(result);
-            return;
-        }
+        self.ask_committer(false, Box::new(done));
+    }
 
-        demand.waiters.push(Box::new(done));
+    fn ask_committer(&self, wants_flush: bool, done: Waiter) {
+        if !self.store.is_writable() {
+            return done(Ok(()));
+        }
+        if let Err(overdue) = self.store.roster().check_not_overdue() {
+            return done(Err(overdue));
+        }
+        let mut demand = self.schedule.demand.lock();
+        if demand.is_stopped {
+            drop(demand);
+            return done(self.commit());
+        }
+        demand.waiters.push(done);
+        demand.wants_flush |= wants_flush;
         self.schedule.wake.notify_one();
+    }
+
+    /// A commit waits out any outage, so a thread that must not leaves it to the committer.
+    fn wait_for_committer(&self, wants_flush: bool) -> Result<()> {
+        let (sender, result) = flume::bounded(1);
+        self.ask_committer(wants_flush, Box::new(move |outcome| drop(sender.send(outcome))));
+        result.recv().unwrap_or_else(|_| Err(Errno::IO.into()))
+    }
+
+    /// Tells those who wait for a commit that there will be none in time, if that is so.
+    pub fn dismiss_overdue_waiters(&self) {
+        let Err(overdue) = self.store.roster().check_not_overdue() else { return };
+        let mut demand = self.schedule.demand.lock();
+        let mut waiters = std::mem::take(&mut demand.served);
+        waiters.append(&mut demand.waiters);
+        drop(demand);
+        waiters.into_iter().for_each(|done| done(Err(overdue.clone())));
     }
 
     /// Commits whenever it is time, until the filesystem is closed. A failure stops the
@@ -228,15 +266,14 @@ impl Fs {
     pub fn run_committer(&self) {
         let mut checkpoint_at = Some(Instant::now() + PAUSE_BEFORE_CHECKPOINT);
         while let Some(due) = self.schedule.wait(checkpoint_at) {
+            // Meanwhile the turn is free, and disks that were given up earlier can come back.
+            let _ = self.store.roster().wait_out_outage();
             let mut turn = self.store.turn();
-            let result = self.commit_in(&mut turn);
+            let result = if matches!(due, Due::Flush) { self.flush_in(&mut turn) } else { self.commit_in(&mut turn) };
+            let waiters = std::mem::take(&mut self.schedule.demand.lock().served);
+            waiters.into_iter().for_each(|done| done(result.clone()));
             let wants_checkpoint = match due {
-                Due::Commit(waiters) => {
-                    for done in waiters {
-                        done(result.clone());
-                    }
-                    false
-                }
+                Due::Commit | Due::Flush => false,
                 Due::Paused => self.store.has_frees_pending(),
                 Due::Checkpoint => turn.has_work_for_checkpoint(),
             };

@@ -89,8 +89,9 @@ impl Fs {
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut state = self.state.lock();
         state.references.subtract(ino, times);
-        let is_due = !state.references.contains(ino) && state.catalog.is_orphan(ino).unwrap_or(false);
+        let is_forgotten = !state.references.contains(ino);
         drop(state);
+        let is_due = is_forgotten && self.look(|catalog| catalog.is_orphan(ino)).unwrap_or(false);
         if is_due && self.store.check_writable().is_ok() {
             self.reclaim(ino);
         }

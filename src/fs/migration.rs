@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::Fs;
-use crate::base::error::{Errno, Kind, Result};
+use crate::base::error::{Errno, Result};
 use crate::base::text::size;
 use crate::catalog::PIECES;
 use crate::store::Pace;
@@ -46,9 +46,7 @@ impl Fs {
 
     pub(super) fn migrate(&self) -> Result<()> {
         match self.migrate_catalog() {
-            Err(error)
-                if error.is(Errno::NOSPC) || (error.kind == Kind::Unavailable && self.store.stopped().is_none()) =>
-            {
+            Err(error) if error.is(Errno::NOSPC) || (self.store.is_out_of_reach(&error)) => {
                 log::warn!("the pool works, but the migration of its catalog will go on later: {error}");
                 Ok(())
             }

@@ -12,7 +12,11 @@ mod chunks;
 mod committer;
 mod contents;
 mod damage;
+mod habits;
 mod lifetime;
+mod listing;
+mod locking;
+mod lost_pages;
 mod migration;
 mod names;
 mod packs;
@@ -28,6 +32,7 @@ use parking_lot::Mutex;
 pub use self::attributes::Attributes;
 pub use self::chunks::{Listed, Owner};
 pub use self::contents::{Allocation, Writer};
+pub use self::habits::{AccessTimes, Habits, Synchronous};
 pub use self::names::{NAME_BYTES_MAX, NewInode, Rename};
 pub use self::walk::Visit;
 pub use self::xattrs::XattrCondition;
@@ -37,7 +42,7 @@ pub use crate::catalog::{Entry, Ino, Inode, Time};
 use crate::disk::Settings;
 use crate::disk::volume::Site;
 use crate::format::ChunkId;
-use crate::store::{self, Blueprint, Chunk, DiskSpace, Store, Strictness};
+use crate::store::{self, Blueprint, Chunk, DiskSpace, OldBytes, Store, Strictness};
 
 pub const ROOT: Ino = 1;
 
@@ -45,6 +50,7 @@ struct State {
     catalog: Catalog,
     references: lifetime::References,
     packer: packs::Packer,
+    old_bytes: OldBytes,
     /// The last commit has begun, and would not include a further change.
     is_closed: bool,
 }
@@ -53,6 +59,9 @@ pub struct Fs {
     store: Arc<Store>,
     state: Mutex<State>,
     schedule: committer::Schedule,
+    streams: Mutex<contents::Streams>,
+    habits: Mutex<Habits>,
+    lost_pages: Mutex<lost_pages::LostPages>,
     /// Counts reads and writes, so that upkeep can tell when to give way.
     transfers: AtomicU64,
     /// Counts the operations in which bytes of a pack lost their file.
@@ -81,8 +90,23 @@ fn open_catalog(store: &Arc<Store>) -> Result<Catalog> {
 
 impl Fs {
     fn with_catalog(store: Arc<Store>, catalog: Catalog) -> Self {
-        let state = State { catalog, references: Default::default(), packer: Default::default(), is_closed: false };
-        Self { store, state: Mutex::new(state), schedule: Default::default(), transfers: 0.into(), deaths: 0.into() }
+        let state = State {
+            catalog,
+            references: Default::default(),
+            packer: Default::default(),
+            old_bytes: OldBytes::default(),
+            is_closed: false,
+        };
+        Self {
+            store,
+            state: Mutex::new(state),
+            schedule: Default::default(),
+            streams: Mutex::default(),
+            habits: Mutex::default(),
+            lost_pages: Mutex::default(),
+            transfers: 0.into(),
+            deaths: 0.into(),
+        }
     }
 
     /// Makes a pool with an empty root directory that belongs to `owner`, a user and a group.
@@ -129,21 +153,13 @@ impl Fs {
         &self.store
     }
 
-    /// The pool's size and free space, with whatever was deleted counted as free.
+    /// The pool's size and free space, with whatever was deleted counted as free. It answers from memory.
     pub fn space(&self) -> DiskSpace {
-        if self.store.has_frees_pending() {
-            let _ = self.flush();
-        }
-        self.store.space().refresh_if_tight();
-        self.store.space().usable()
+        self.store.space().offered()
     }
 
     pub fn transfers(&self) -> u64 {
         self.transfers.load(Relaxed)
-    }
-
-    fn look<T>(&self, work: impl FnOnce(&Catalog) -> Result<T>) -> Result<T> {
-        work(&self.state.lock().catalog)
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {

@@ -14,7 +14,7 @@ const SYMLINK_BYTES_MAX: usize = 4095;
 const LINKS_MAX: u32 = 1 << 30;
 /// Cookies 1 and 2 belong to `.` and `..`.
 pub(super) const LAST_DOT_COOKIE: u64 = 2;
-const LISTING_STEP: u32 = 64;
+
 /// More ancestors than this mean that a damaged catalog leads in a circle.
 const DEPTH_MAX: u32 = 1 << 24;
 
@@ -45,7 +45,7 @@ fn find(catalog: &Catalog, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
 }
 
 /// A directory that can take entries.
-fn directory(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+pub(super) fn directory(catalog: &Catalog, ino: Ino) -> Result<Inode> {
     match existing(catalog, ino)? {
         inode if !inode.is_directory() => Err(Errno::NOTDIR.into()),
         inode if inode.links == 0 => Err(Errno::NOENT.into()),
@@ -128,15 +128,16 @@ impl Change<'_> {
 impl Fs {
     /// `.` and `..` are answered too, as an NFS export needs.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
-        let mut state = self.state.lock();
-        let ino = match name {
-            b"." => parent,
-            b".." => directory(&state.catalog, parent)?.parent,
-            _ => find(&state.catalog, parent, name)?.ok_or(Errno::NOENT)?.ino,
-        };
-        let inode = existing(&state.catalog, ino)?;
-        state.references.add(ino);
-        Ok(inode)
+        self.locked(|state| {
+            let ino = match name {
+                b"." => parent,
+                b".." => directory(&state.catalog, parent)?.parent,
+                _ => find(&state.catalog, parent, name)?.ok_or(Errno::NOENT)?.ino,
+            };
+            let inode = existing(&state.catalog, ino)?;
+            state.references.add(ino);
+            Ok(inode)
+        })
     }
 
     /// Makes a file, directory, symlink or special file. Without a name it is an orphan from the start.
@@ -171,7 +172,7 @@ impl Fs {
                 None => change.unlink(&mut inode)?,
             }
             change.catalog.insert_inode(&inode)?;
-            change.references.add(inode.ino);
+            change.handed_out.push(inode.ino);
             Ok(inode)
         })
     }
@@ -192,7 +193,7 @@ impl Fs {
             inode.links += 1;
             change.attach(parent, name, &inode, None)?;
             change.changed(&mut inode)?;
-            change.references.add(ino);
+            change.handed_out.push(ino);
             Ok(inode)
         })
     }
@@ -211,7 +212,14 @@ impl Fs {
         Ok(())
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+    /// With `whiteout`, a user and a group, it leaves one of theirs in the old place, as an overlay needs.
+    pub fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Result<()> {
         let (from_parent, from_name) = from;
         let (to_parent, to_name) = to;
         let replaced = self.change(|change| {
@@ -245,6 +253,12 @@ impl Fs {
                 None => change.detach(from_parent, &source)?,
             }
             change.attach(to_parent, to_name, &moved, target.as_ref())?;
+            if let Some((uid, gid)) = whiteout {
+                change.check_vacant(from_parent, from_name)?;
+                let marker = change.new_inode(libc::S_IFCHR, uid, gid);
+                change.attach(from_parent, from_name, &marker, None)?;
+                change.catalog.insert_inode(&marker)?;
+            }
             Ok(other.map(|other| other.ino))
         })?;
 
@@ -254,28 +268,17 @@ impl Fs {
         Ok(())
     }
 
-    /// The next few entries after the one with cookie `after`, `.` and `..` first; none at the end.
-    pub fn list(&self, ino: Ino, after: u64) -> Result<Vec<Entry>> {
-        self.look(|catalog| {
-            let dot = |name: &[u8], ino, cookie| Entry { name: name.to_vec(), ino, kind: libc::S_IFDIR, cookie };
-            let parent = directory(catalog, ino)?.parent;
-            let mut entries = vec![dot(b".", ino, 1), dot(b"..", parent, LAST_DOT_COOKIE)];
-            entries.retain(|entry| entry.cookie > after);
-            entries.extend(catalog.entries(ino, after, LISTING_STEP)?);
-            Ok(entries)
-        })
-    }
-
     /// Offers `take` the inode of a listed entry, and counts a reference if it takes it.
-    pub fn offer(&self, entry: &Entry, take: impl FnOnce(&Inode) -> bool) -> Result<bool> {
-        let mut state = self.state.lock();
-        // The kernel holds the directory still while it is listed, so the entry is not stale.
-        let inode = existing(&state.catalog, entry.ino)?;
-        let is_taken = take(&inode);
-        if is_taken && entry.cookie > LAST_DOT_COOKIE {
-            state.references.add(entry.ino);
-        }
-        Ok(is_taken)
+    pub fn offer(&self, entry: &Entry, mut take: impl FnMut(&Inode) -> bool) -> Result<bool> {
+        self.locked(|state| {
+            // The kernel holds the directory still while it is listed, so the entry is not stale.
+            let inode = existing(&state.catalog, entry.ino)?;
+            let is_taken = take(&inode);
+            if is_taken && !matches!(&entry.name[..], b"." | b"..") {
+                state.references.add(entry.ino);
+            }
+            Ok(is_taken)
+        })
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {

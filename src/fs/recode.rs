@@ -78,7 +78,7 @@ impl Fs {
             for step in recoding.next_steps() {
                 let bytes = self.store.rebuilder().read_step(&step)?;
                 self.change(|change| {
-                    change.edit(change.store.prepare_write(&recoding.new, step.offset, &bytes, Claim::IfRoom)?);
+                    change.edit(change.prepare_write(&recoding.new, step.offset, &bytes)?);
                     Ok(())
                 })?;
                 self.store.stream(&recoding.new);

@@ -5,30 +5,21 @@
 use std::sync::Arc;
 
 use crate::base::error::Result;
-use crate::fs::Fs;
-
-/// Which changes are durable when they return.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Synchronous {
-    Nothing,
-    Names,
-    Everything,
-}
+use crate::fs::{Fs, Synchronous};
 
 #[derive(Clone)]
 pub struct Acknowledge {
     fs: Arc<Fs>,
-    synchronous: Synchronous,
 }
 
 impl Acknowledge {
-    pub fn new(fs: Arc<Fs>, synchronous: Synchronous) -> Self {
-        Self { fs, synchronous }
+    pub fn new(fs: Arc<Fs>) -> Self {
+        Self { fs }
     }
 
     /// Answers a change to a directory's entries.
     pub fn names<T: Send + 'static>(&self, result: Result<T>, reply: impl FnOnce(Result<T>) + Send + 'static) {
-        match self.synchronous {
+        match self.fs.habits().synchronous {
             Synchronous::Nothing => reply(result),
             Synchronous::Names | Synchronous::Everything => self.after_commit(result, reply),
         }
@@ -36,7 +27,7 @@ impl Acknowledge {
 
     /// Answers a change to a file's attributes or contents.
     pub fn inode<T: Send + 'static>(&self, result: Result<T>, reply: impl FnOnce(Result<T>) + Send + 'static) {
-        match self.synchronous {
+        match self.fs.habits().synchronous {
             Synchronous::Nothing | Synchronous::Names => reply(result),
             Synchronous::Everything => self.after_commit(result, reply),
         }

@@ -1,7 +1,7 @@
 //! One method for each FUSE request.
 //!
 //! `open` and `opendir` are declined, after which the kernel opens files by itself and
-//! keeps their cache. Locks are left to it too. There is no writeback cache, so that a
+//! keeps their cache. So is `create`, which spares the `release` that would follow it. Locks are left to it too. There is no writeback cache, so that a
 //! full pool refuses the `write` itself and not a later `close`.
 
 use std::ffi::OsStr;
@@ -12,13 +12,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
-    Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::acknowledge::Acknowledge;
+use super::caller;
 use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
 use super::crew::Crew;
 use super::crew::Length::{Brief, Long, Part};
@@ -27,7 +28,9 @@ use super::mapped::Mapped;
 use crate::base::buffer::Buffer;
 use crate::base::error::{self, Result};
 use crate::code::BLOCK_BYTES;
-use crate::fs::{Allocation, Attributes, Entry, Fs, Ino, Inode, NAME_BYTES_MAX, NewInode, Rename, XattrCondition};
+use crate::fs::{
+    AccessTimes, Allocation, Attributes, Entry, Fs, Ino, Inode, NAME_BYTES_MAX, NewInode, Rename, XattrCondition,
+};
 
 /// From this size on, a write codes its rows outside the lock while others go on.
 const LONG_WRITE_BYTES: usize = 64 << 10;
@@ -52,7 +55,7 @@ fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
         Ok(inode) => reply.created(
             &CACHE_TIME,
             &attributes(&inode),
-            Generation(inode.generation),
+            convert::generation(&inode),
             FileHandle(0),
             FopenFlags::FOPEN_KEEP_CACHE,
         ),
@@ -71,17 +74,23 @@ impl Adapter {
         Self { fs, acknowledge, mapped, writeback, crew, capabilities: InitFlags::empty() }
     }
 
-    fn open_unless(&self, optional: InitFlags, reply: ReplyOpen) {
-        match self.capabilities.contains(optional) {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
+    /// A read from the kernel's cache would go unnoticed, so while an access time is due the cache is dropped.
+    fn open_unless(&self, optional: InitFlags, ino: INodeNo, reply: ReplyOpen) {
+        let _duty = self.crew.begin(Brief);
+        if self.fs.habits().access_times == AccessTimes::Never && self.capabilities.contains(optional) {
+            return reply.error(Errno::ENOSYS);
         }
+        let is_due = self.fs.wants_access_noted(ino.0);
+        reply.opened(FileHandle(0), if is_due { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE });
     }
 
     /// Gives `add` the entries after `cookie` until it takes no more. An error is
     /// reported by the next call if this one has entries to deliver.
     fn list(&self, ino: Ino, mut cookie: u64, mut add: impl FnMut(&Entry) -> Result<bool>) -> Result<()> {
         let first = cookie;
+        if cookie == 0 {
+            self.fs.note_access(ino);
+        }
         let mut fill = || loop {
             let entries = self.fs.list(ino, cookie)?;
             if entries.is_empty() {
@@ -101,7 +110,7 @@ impl Adapter {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.capabilities = config.capabilities();
-        super::negotiate(config);
+        super::negotiate(config, self.fs.habits());
         Ok(())
     }
 
@@ -175,6 +184,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let _duty = self.crew.begin(Brief);
+        self.fs.note_access(ino.0);
         match self.fs.read_link(ino.0) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -223,18 +233,16 @@ impl Filesystem for Adapter {
     fn create(
         &self,
         _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
         _: i32,
         _: bool,
-        owner: Owner,
+        _: Owner,
         reply: ReplyCreate,
     ) {
-        let _duty = self.crew.begin(Brief);
-        let result = self.fs.make(parent.0, Some(name.as_bytes()), new_inode(libc::S_IFREG | mode, umask, owner));
-        self.acknowledge.names(result, |result| reply_created(reply, result));
+        reply.error(Errno::ENOSYS);
     }
 
     fn tmpfile(
@@ -279,26 +287,27 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _duty = self.crew.begin(Brief);
-        let how = match flags.bits() {
+        let whiteout = owner.filter(|_| flags.bits() & libc::RENAME_WHITEOUT != 0).map(|owner| (owner.uid, owner.gid));
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let result = self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), how);
+        let result = self.fs.rename((parent.0, name.as_bytes()), (new_parent.0, new_name.as_bytes()), how, whiteout);
         self.acknowledge.names(result, |result| reply_empty(reply, result));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    fn open(&self, _: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, ino, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_unless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.open_unless(InitFlags::FUSE_NO_OPENDIR_SUPPORT, ino, reply);
     }
 
     fn read(
@@ -308,13 +317,20 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let _duty = self.crew.begin(Long);
         let mut bytes = Buffer::dirty(size as usize);
-        match self.writeback.check_not_ending().and_then(|()| self.fs.read(ino.0, offset, &mut bytes)) {
+        if flags.0 & libc::O_NOATIME == 0 {
+            self.fs.note_access(ino.0);
+        }
+        let mut allowed = self.writeback.check_not_ending();
+        if allowed.is_ok() && flags.0 & libc::O_ACCMODE == libc::O_RDWR {
+            allowed = self.fs.check_mappable(ino.0, offset..offset.saturating_add(size.into()));
+        }
+        match allowed.and_then(|()| self.fs.read(ino.0, offset, &mut bytes)) {
             Ok(count) => reply.data(&bytes[..count]),
             Err(error) => reply.error(errno(error)),
         }
@@ -356,6 +372,10 @@ impl Filesystem for Adapter {
         self.fs.commit_then(|result| reply_empty(reply, result));
     }
 
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.fs.commit_then(|result| reply_empty(reply, result));
+    }
+
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
         let _duty = self.crew.begin(Brief);
         let add = |entry: &Entry| {
@@ -383,7 +403,7 @@ impl Filesystem for Adapter {
                     name,
                     &CACHE_TIME,
                     &attributes(inode),
-                    Generation(inode.generation),
+                    convert::generation(inode),
                 )
             })
         };
@@ -427,11 +447,7 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrCondition::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let is_in_group = |gid| {
-            request.uid() == Some(0)
-                || request.gid() == Some(gid)
-                || convert::has_supplementary_group(request.pid(), gid)
-        };
+        let is_in_group = |gid| caller::is_root(request) || caller::is_in_group(request, gid);
         let result = self.fs.set_xattr(ino.0, name.as_bytes(), value, condition, is_in_group);
         self.acknowledge.inode(result, |result| reply_empty(reply, result));
     }
@@ -443,7 +459,7 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let _duty = self.crew.begin(Brief);
-        let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let is_visible = |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller::is_root(request);
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };

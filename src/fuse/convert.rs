@@ -6,7 +6,7 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpt
 
 use crate::base::error::{Error, Kind, Result};
 use crate::code::BLOCK_BYTES;
-use crate::fs::{Inode, Time, Writer};
+use crate::fs::{Inode, ROOT, Time, Writer};
 
 /// Every change passes through the kernel, so what it has cached stays true.
 pub const CACHE_TIME: Duration = Duration::from_secs(3600);
@@ -52,6 +52,11 @@ pub fn attributes(inode: &Inode) -> FileAttr {
     }
 }
 
+/// The kernel made the root itself, with generation 0, and some kernels take any other for a different inode.
+pub fn generation(inode: &Inode) -> Generation {
+    Generation(if inode.ino == ROOT { 0 } else { inode.generation })
+}
+
 pub fn time(time: TimeOrNow) -> Time {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
@@ -65,7 +70,7 @@ pub fn writer(loses_privileges: bool) -> Writer {
 
 pub fn reply_entry(reply: ReplyEntry, result: Result<Inode>) {
     match result {
-        Ok(inode) => reply.entry(&CACHE_TIME, &attributes(&inode), Generation(inode.generation)),
+        Ok(inode) => reply.entry(&CACHE_TIME, &attributes(&inode), generation(&inode)),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -92,12 +97,4 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
         Ok(_) => reply.error(Errno::ERANGE),
         Err(error) => reply.error(errno(error)),
     }
-}
-
-/// Whether a process is in a group besides its own. FUSE requests do not say.
-pub fn has_supplementary_group(pid: u32, gid: u32) -> bool {
-    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-    groups.is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
 }

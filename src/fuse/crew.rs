@@ -85,6 +85,7 @@ impl Crew {
         MEMBERSHIP.with(|membership| {
             membership.get_or_init(|| {
                 is_member = false;
+                crate::disk::become_impatient();
                 Membership(self.clone())
             });
         });

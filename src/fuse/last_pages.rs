@@ -41,6 +41,9 @@ impl Writeback {
         let result = fs.write(ino, offset, bytes, writer);
         let lost_bytes = bytes.len() - result.as_ref().map_or(0, |count| *count);
         self.lost_bytes.fetch_add(lost_bytes as u64, SeqCst);
+        if lost_bytes > 0 {
+            fs.note_lost_pages(ino, lost_bytes as u64);
+        }
         self.finished.fetch_add(1, SeqCst);
         match result {
             // The kernel takes any count as success.

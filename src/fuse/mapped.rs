@@ -86,7 +86,10 @@ impl Worker {
 impl Queue {
     pub fn serve(self, fs: Arc<Fs>, acknowledge: Acknowledge, notifier: Notifier) -> io::Result<()> {
         let worker = Worker { fs, acknowledge, notifier };
-        let serve = move || self.0.into_iter().for_each(|request| request(&worker));
+        let serve = move || {
+            crate::disk::become_impatient();
+            self.0.into_iter().for_each(|request| request(&worker));
+        };
         std::thread::Builder::new().name("mapped".into()).spawn(serve).map(drop)
     }
 }

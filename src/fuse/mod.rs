@@ -2,26 +2,26 @@
 
 mod acknowledge;
 mod adapter;
+mod caller;
 mod convert;
 mod crew;
 mod last_pages;
 mod mapped;
+mod mounting;
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use fuser::{Config, InitFlags, KernelConfig, MountOption, Session, SessionACL};
+use fuser::{InitFlags, KernelConfig, Session};
 
 use self::acknowledge::Acknowledge;
-pub use self::acknowledge::Synchronous;
 pub use self::last_pages::LastPages;
 use self::last_pages::Writeback;
-use crate::fs::Fs;
+pub use self::mounting::{Options, remount};
+use crate::fs::{AccessTimes, Fs, Habits};
 
-/// Reads and writes block their thread, and the rest should not wait for them.
-const THREADS: usize = 16;
 /// `FUSE_ASYNC_DIO` is left out on purpose. With it the kernel completes an asynchronous direct write without the
 /// fsync that `O_SYNC` asks for, and keeps the old pages that a reader cached while the write was on its way.
 const WANTED: [InitFlags; 8] = [
@@ -31,24 +31,19 @@ const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_READDIRPLUS_AUTO,
     InitFlags::FUSE_PARALLEL_DIROPS,
-    InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    InitFlags::FUSE_ALLOW_IDMAP,
 ];
 const REQUEST_BYTES_MAX: u32 = 1 << 20;
 /// Readahead and writeback may take this many threads.
 const BACKGROUND_REQUESTS_MAX: u16 = 10;
 
-pub struct Options {
-    /// What `df` and `findmnt` show as the source.
-    pub source: String,
-    pub access: SessionACL,
-    pub flags: Vec<MountOption>,
-    pub synchronous: Synchronous,
-}
-
 pub struct Mounted(Session<adapter::Adapter>);
 
-fn negotiate(config: &mut KernelConfig) {
+fn negotiate(config: &mut KernelConfig, habits: Habits) {
+    if habits.access_times == AccessTimes::Never {
+        let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+    }
     // One at a time, since a set is refused whole if the kernel lacks any of it.
     for capability in WANTED {
         let _ = config.add_capabilities(capability);
@@ -59,21 +54,12 @@ fn negotiate(config: &mut KernelConfig) {
 }
 
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &Options) -> io::Result<(Mounted, LastPages)> {
-    let mut config = Config::default();
-    // fuser passes `Subtype` to fusermount3 only; as a plain option the kernel takes it too.
-    let own = [
-        MountOption::FSName(options.source.clone()),
-        MountOption::CUSTOM("subtype=mendfs".into()),
-        MountOption::DefaultPermissions,
-    ];
-    config.mount_options = own.into_iter().chain(options.flags.iter().cloned()).collect();
-    (config.acl, config.n_threads) = (options.access, Some(THREADS));
     let (mapped, queue) = mapped::channel();
     let crew = Arc::new(crew::Crew::default());
-    let acknowledge = Acknowledge::new(fs.clone(), options.synchronous);
+    let acknowledge = Acknowledge::new(fs.clone());
     let writeback = Arc::new(Writeback::default());
     let adapter = adapter::Adapter::new(fs.clone(), acknowledge.clone(), mapped, writeback.clone(), crew.clone());
-    let session = Session::new(adapter, mountpoint, &config)?;
+    let session = mounting::start_session(adapter, mountpoint, options)?;
     crew.linger_at(session.as_fd().try_clone_to_owned()?);
     queue.serve(fs.clone(), acknowledge, session.notifier())?;
     let device = session.as_fd().try_clone_to_owned()?;

@@ -113,6 +113,11 @@ impl Volume for Memory {
 
     fn space(&self) -> io::Result<Space> {
         let used_bytes: u64 = self.files.lock().values().map(|file| file.len() as u64).sum();
-        Ok(Space { device: self.device, total_bytes: DISK_BYTES, free_bytes: DISK_BYTES.saturating_sub(used_bytes) })
+        Ok(Space {
+            device: self.device,
+            total_bytes: DISK_BYTES,
+            free_bytes: DISK_BYTES.saturating_sub(used_bytes),
+            ..Space::default()
+        })
     }
 }

@@ -46,8 +46,10 @@ pub fn control(pool: Specimen, input: &[u8]) {
     let _ = control::read_message::<Answer>(&mut &*input, u64::MAX);
     let Ok(mut command) = control::read_message::<Command>(&mut &*input, u64::MAX) else { return };
     // New disks would be real directories, and a low rate would look like a hang.
-    if let Action::Repair { onto: paths, .. } | Action::Add { disks: paths, .. } = &mut command.action {
-        paths.clear();
+    match &mut command.action {
+        Action::Repair { onto: paths, .. } | Action::Add { disks: paths, .. } => paths.clear(),
+        Action::Replace { .. } | Action::Online(_) => return,
+        _ => {}
     }
     command.bytes_per_second_max = None;
     execute(&pool, command);

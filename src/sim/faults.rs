@@ -165,6 +165,33 @@ impl World {
         self.counts.add("blackouts");
     }
 
+    /// All drives of a whole pool are reset, and lose what was not synced. The pool may give up R of them.
+    /// It waits for the others, and no call fails.
+    pub fn reset_drives(&mut self) {
+        let members = self.members();
+        log::info!("all drives are reset");
+        let mut machine = self.machine.lock();
+        machine.is_resetting = true;
+        members.iter().for_each(|(_, drive)| machine.drives[*drive].unplug(&mut self.random));
+        drop(machine);
+        if self.random.bool() {
+            self.sync();
+        }
+        let fs = self.fs();
+        fs.store().roster().probe_disks();
+        let mut machine = self.machine.lock();
+        machine.is_resetting = false;
+        for (slot, drive) in members {
+            machine.drives[drive].is_unplugged = false;
+            if fs.store().roster().disk(slot).is_none() {
+                machine.drives[drive].health = Health::Stale;
+            }
+        }
+        drop(machine);
+        assert!(self.unsound_count() <= self.tolerance, "a reset cost more than R drives");
+        self.counts.add("resets waited out");
+    }
+
     /// Harms a copy of the unmounted machine without regard for R. The pool may then refuse
     /// or fail, and may not give wrong bytes, a short listing or the past.
     pub fn try_beyond_tolerance(&mut self) {

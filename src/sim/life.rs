@@ -1,6 +1,7 @@
 //! The course of one simulation: mount, check, work, crash, and again.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -116,6 +117,11 @@ impl World {
             }
             assert!(self.unsound_count() <= self.tolerance, "a blackout left more than R drives behind");
         }
+        self.waits_for_drives = self.random.bool();
+        if self.waits_for_drives {
+            self.expect("a commit", fs.commit());
+            fs.store().roster().ride_out_outages(Duration::MAX);
+        }
         self.counts.add("mounts checked");
         if self.unsound_count() == self.tolerance {
             self.counts.add("mounts checked with R disks at fault");
@@ -194,6 +200,7 @@ impl Simulation {
             had_blackout: false,
             is_all_chained: true,
             is_left_alone: false,
+            waits_for_drives: false,
             counts,
         };
         Self { world: Arc::new(Mutex::new(world)) }
@@ -207,6 +214,9 @@ impl Simulation {
             world.plan_crash(per_drive);
         }
         match choice {
+            0..3 if is_sound && world.waits_for_drives && world.tolerance == world.fs().store().tolerance() => {
+                world.reset_drives()
+            }
             0..58 => world.operate(),
             58..74 => world.sync(),
             74..79 => world.harm(),

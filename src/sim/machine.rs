@@ -30,6 +30,8 @@ enum Crash {
 #[derive(Clone)]
 pub struct Machine {
     pub drives: Vec<Drive>,
+    /// Drives that are unplugged come back when the pool waits for them.
+    pub is_resetting: bool,
     random: Rng,
     crash: Crash,
     /// Of the drive and the file of every change so far.
@@ -57,7 +59,7 @@ pub fn sites(machine: &Shared) -> Vec<Arc<dyn Site>> {
 
 impl Machine {
     pub fn new(drives: Vec<Drive>, random: Rng) -> Self {
-        Self { drives, random, crash: Crash::NotDue, trace: DefaultHasher::new() }
+        Self { drives, is_resetting: false, random, crash: Crash::NotDue, trace: DefaultHasher::new() }
     }
 
     pub fn trace(&self) -> u64 {
@@ -124,6 +126,15 @@ struct Bay {
 impl Site for Bay {
     fn path(&self) -> &Path {
         &self.path
+    }
+
+    fn wait_for_disk(&self) -> bool {
+        let mut machine = self.machine.lock();
+        let comes_back = machine.is_resetting && !machine.has_crashed() && machine.drives[self.drive].is_unplugged;
+        if comes_back {
+            machine.drives[self.drive].is_unplugged = false;
+        }
+        comes_back
     }
 
     fn attach(&self, writable: bool) -> io::Result<Arc<dyn Volume>> {
@@ -250,6 +261,8 @@ impl Volume for Attached {
 
     fn space(&self) -> io::Result<Space> {
         let device = self.drive as u64;
-        self.look(|drive| Ok(Space { device, total_bytes: drive.total_bytes, free_bytes: drive.free_bytes() }))
+        self.look(|drive| {
+            Ok(Space { device, total_bytes: drive.total_bytes, free_bytes: drive.free_bytes(), ..Space::default() })
+        })
     }
 }

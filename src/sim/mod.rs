@@ -110,6 +110,7 @@ fn nothing_synced_is_lost() {
         "disks removed",
         "conversions",
         "compactions",
+        "resets waited out",
         "migrations",
         "crashes during migration",
     ];

@@ -113,6 +113,7 @@ fn world_of(saved: saved::Machine, mut random: Rng) -> World {
         had_blackout: saved.had_blackout,
         is_all_chained: false,
         is_left_alone: false,
+        waits_for_drives: false,
         counts: Counts::default(),
     }
 }

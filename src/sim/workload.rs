@@ -121,7 +121,9 @@ impl World {
         let (source, target) = (split(from), split(&to));
         self.apply(
             |tree| drop(tree.remove(from).and_then(|node| tree.insert(to.clone(), node))),
-            |fs| fs.rename((resolve(fs, source.0)?, source.1), (resolve(fs, target.0)?, target.1), Rename::Replace),
+            |fs| {
+                fs.rename((resolve(fs, source.0)?, source.1), (resolve(fs, target.0)?, target.1), Rename::Replace, None)
+            },
         );
     }
 

@@ -49,6 +49,8 @@ pub struct World {
     pub is_all_chained: bool,
     /// Nothing else happens between the steps of a job.
     pub is_left_alone: bool,
+    /// The pool holds drives that it cannot do without, as a daemon's does.
+    pub waits_for_drives: bool,
     pub counts: Counts,
 }
 

@@ -8,9 +8,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::chunk::SHARD_OVERHEAD_BYTES;
-use super::{Chunk, Claim, Store};
+use super::{Chunk, Claim, OldBytes, Store};
 use crate::base::error::Result;
 use crate::format::{CHUNK_BYTES_MAX, Config, Layout};
+
+/// With less than this on one of its disks, the catalog looks for others.
+const ROOM_BYTES_MIN: u64 = 32 << 10;
 
 pub struct CatalogFile<'a>(pub(super) &'a Store);
 
@@ -78,7 +81,13 @@ impl CatalogFile<'_> {
         }
 
         for part in self.parts(offset..end) {
-            store.apply(store.prepare_write(&part.chunk, part.offset, &bytes[part.bytes], Claim::Always)?);
+            store.apply(store.prepare_write(
+                &part.chunk,
+                part.offset,
+                &bytes[part.bytes],
+                Claim::Always,
+                &OldBytes::default(),
+            )?);
         }
         store.groups.set_catalog_bytes(self.length().max(end));
         Ok(())
@@ -93,7 +102,11 @@ impl CatalogFile<'_> {
         let mut kept = self.chunks();
         for part in self.parts(length..capacity_of(&kept)) {
             if part.offset > 0 {
-                store.apply(store.prepare_clear(&part.chunk, part.offset..part.chunk.capacity_bytes())?);
+                store.apply(store.prepare_clear(
+                    &part.chunk,
+                    part.offset..part.chunk.capacity_bytes(),
+                    &OldBytes::default(),
+                )?);
                 continue;
             }
             kept.retain(|chunk| chunk.id != part.chunk.id);
@@ -108,10 +121,29 @@ impl CatalogFile<'_> {
     pub fn check_room(&self, bytes: u64) -> Result<()> {
         let Some(last) = self.chunks().pop() else { return Ok(()) };
         let bytes_per_disk = bytes / last.geometry.data as u64 + last.geometry.node_bytes(1) as u64;
-        self.0.space.check_room(last.slots(), bytes_per_disk)
+        let checked = self.0.space.check_room(last.slots(), bytes_per_disk);
+        // A single full disk must not stop a pool that has room. The catalog is about to move off it.
+        if checked.is_err()
+            && self.0.has_room_for_chunk(bytes, Claim::IfRoom)
+            && self.0.space.has_emergency_room(last.slots(), bytes_per_disk)
+        {
+            return Ok(());
+        }
+        checked
+    }
+
+    /// The last chunk, if it has run out of room and other disks have plenty.
+    fn cramped(&self) -> Option<Arc<Chunk>> {
+        let last = self.chunks().pop()?;
+        let is_full = self.0.space.check_room(last.slots(), ROOM_BYTES_MIN).is_err();
+        let plenty_bytes = 2 * last.allocated_bytes() + 32 * ROOM_BYTES_MIN;
+        let is_whole = self.0.away_count(&last) == 0 && !self.0.roster.lacks_shards();
+        (is_full && is_whole && self.0.space.has_room_for_chunk(last.spec(), plenty_bytes, Claim::IfRoom))
+            .then_some(last)
     }
 
     /// The first chunks that are not in the code that the catalog should have, as many as fit one new chunk.
+    /// Or else one that should move off a full disk.
     pub fn unfit(&self) -> Vec<Arc<Chunk>> {
         let wanted = self.0.roster.with_config(Config::catalog_spec);
         let mut unfit = Vec::new();
@@ -123,7 +155,7 @@ impl CatalogFile<'_> {
             }
             unfit.push(chunk);
         }
-        unfit
+        if unfit.is_empty() { self.cramped().into_iter().collect() } else { unfit }
     }
 
     /// Whether the disks have room for a chunk that takes the place of `old`.

@@ -30,7 +30,7 @@ use std::sync::Arc;
 use parking_lot::RwLockWriteGuard;
 
 pub use self::catalog_file::CatalogFile;
-pub use self::chunk::{Chunk, Edit};
+pub use self::chunk::{Chunk, Edit, OldBytes};
 use self::chunk::{Chunks, SHARD_OVERHEAD_BYTES};
 use self::commit::Groups;
 pub use self::commit::{Closed, Pressure, Strictness, Turn};
@@ -41,7 +41,7 @@ pub use self::rebuild::{
 };
 pub use self::roster::{Candidate, Roster, disown};
 pub use self::space::{Claim, DiskSpace, Space, usable_bytes};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::id::Id;
 use crate::code::Spec;
 use crate::disk::Settings;
@@ -146,6 +146,11 @@ impl Store {
         self.roster.settings().writable
     }
 
+    /// Whether it runs without threads, and must then do the same each time.
+    pub fn is_simulated(&self) -> bool {
+        !self.roster.settings().threads
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         self.roster.check_writable()
     }
@@ -153,6 +158,11 @@ impl Store {
     /// Why the pool takes no more writes, if it has stopped.
     pub fn stopped(&self) -> Option<&Error> {
         self.roster.stopped()
+    }
+
+    /// Whether `error` only says that some data cannot be had, so that work on other data can go on.
+    pub fn is_out_of_reach(&self, error: &Error) -> bool {
+        error.kind == Kind::Unavailable && self.stopped().is_none()
     }
 
     /// Ends all writing, because what is in memory can no longer reach the disks whole.
@@ -200,8 +210,8 @@ impl Store {
     }
 
     /// Whether what is appended at `offset` would be protected by the parity of its row. It may read that row.
-    pub fn can_extend_row(&self, chunk: &Chunk, offset: u64) -> bool {
-        self.chunks.can_extend_row(chunk, offset)
+    pub fn can_extend_row(&self, chunk: &Arc<Chunk>, offset: u64, old: &OldBytes) -> bool {
+        self.chunks.can_extend_row(chunk, offset, old)
     }
 
     pub fn delete_chunk(&self, chunk: &Arc<Chunk>) {
@@ -214,13 +224,40 @@ impl Store {
         self.chunks.view(chunk).read(offset, bytes)
     }
 
-    pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<Edit> {
-        self.chunks.prepare_write(chunk, offset, bytes, claim)
+    /// Has the disks start on `range` of the chunk.
+    pub fn read_ahead(&self, chunk: &Chunk, range: Range<u64>) {
+        self.chunks.read_ahead(chunk, range);
+    }
+
+    /// Has the next reads of the chunk come from the media.
+    pub fn evict(&self, chunk: &Chunk) {
+        self.chunks.evict(chunk);
+    }
+
+    /// Like `read`, for a caller that holds a lock.
+    pub fn read_old(&self, old: &OldBytes, chunk: &Arc<Chunk>, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.chunks.read_old(old, chunk, offset, bytes)
+    }
+
+    /// Reads what `old` has missed. The caller should hold no lock.
+    pub fn fetch_wanted(&self, old: &mut OldBytes) -> Result<()> {
+        self.chunks.fetch_wanted(old)
+    }
+
+    pub fn prepare_write(
+        &self,
+        chunk: &Arc<Chunk>,
+        offset: u64,
+        bytes: &[u8],
+        claim: Claim,
+        old: &OldBytes,
+    ) -> Result<Edit> {
+        self.chunks.prepare_write(chunk, offset, bytes, claim, old)
     }
 
     /// Makes `range` read as zeros, and gives back its whole rows.
-    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
-        self.chunks.prepare_clear(chunk, range)
+    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>, old: &OldBytes) -> Result<Edit> {
+        self.chunks.prepare_clear(chunk, range, old)
     }
 
     /// Takes the space for `range` now, so that writing it later needs none.
@@ -256,6 +293,11 @@ impl Store {
 
     pub fn is_dirty(&self) -> bool {
         self.groups.is_dirty()
+    }
+
+    /// Whether rows of the open group are on the disks already.
+    pub fn has_streamed(&self) -> bool {
+        self.groups.has_streamed()
     }
 
     pub fn pressure(&self) -> Pressure {

@@ -51,6 +51,8 @@ impl Blueprint {
 
 /// Labels `sites`, which must hold no disk yet, as the disks of a new pool.
 pub fn create(sites: &[Arc<dyn Site>], settings: Settings, blueprint: &Blueprint) -> Result<()> {
+    // Wrong sizes are refused before any directory is touched.
+    blueprint.unit_bytes(blueprint.chunk_bytes(0)?)?;
     let disks = sites.iter().map(|site| Disk::new(site.clone(), settings));
     let disks: Vec<Arc<Disk>> = disks.collect::<std::io::Result<_>>().context("cannot start the disks' threads")?;
     let result = label_all_or_none(&disks, blueprint);

@@ -5,15 +5,17 @@ use std::collections::BTreeSet;
 
 use super::notes::Losses;
 use super::{Job, Upkeep};
-use crate::base::error::{Error, Kind, Result};
+use crate::base::error::{Error, Result};
+use crate::code::PARITY_MAX;
 use crate::disk::{Disk, Lane};
-use crate::format::{ChunkId, Slot};
+use crate::format::{ChunkId, Slot, SlotSet};
 use crate::fs::{Ino, Listed, Owner};
 use crate::store::{Damage, Helpers, Method, Order, Rebuild, Tally};
 
-const BATCH_CHUNKS_MAX: usize = 64;
-/// An interruption loses at most about this much work.
-const BATCH_BYTES_MAX: u64 = 64 << 20;
+const BATCH_CHUNKS_MAX: usize = 256;
+/// A batch gives each disk so many chunks' worth. An interruption loses it, and its syncs cost a few MiB a disk.
+const BATCH_CHUNKS_PER_DISK: u64 = 4;
+const BATCH_BYTES_MAX: u64 = 4 << 30;
 
 /// A job's tools and its results so far.
 pub(super) struct Work<'a> {
@@ -25,9 +27,15 @@ pub(super) struct Work<'a> {
     pub losses: Losses,
     /// A chunk was left as it was, and may do better when other disks are back.
     pub waits_for_disks: bool,
+    /// A shard that cannot be rebuilt in full is to stay on its missing disk, which may yet return.
+    pub keeps_hope: bool,
     rebuilds: Vec<Rebuild>,
     owners: Vec<Owner>,
     batch_bytes: u64,
+    /// The disks that the batch writes to.
+    batch_disks: SlotSet,
+    /// How much the chunks of the batch need it.
+    batch_urgency: usize,
 }
 
 impl<'a> Work<'a> {
@@ -40,9 +48,12 @@ impl<'a> Work<'a> {
             tally: Tally::default(),
             losses: Losses::default(),
             waits_for_disks: false,
+            keeps_hope: false,
             rebuilds: Vec::new(),
             owners: Vec::new(),
             batch_bytes: 0,
+            batch_disks: SlotSet::EMPTY,
+            batch_urgency: 0,
         }
     }
 
@@ -69,7 +80,9 @@ impl<'a> Work<'a> {
         self.losses.files.extend(victims);
 
         // The neighbours of lost bytes can be read, but have no parity left until they are moved.
+        // Moving them would outdate the shard of a disk that is away, which may hold what is lost here.
         if listed.owner == Owner::Pack
+            && self.upkeep.store().away_count(&listed.chunk) == 0
             && let Err(error) = self.upkeep.fs.empty_pack(&listed.chunk, self.job)
         {
             log::warn!("cannot move the sound files out of a damaged pack: {error}");
@@ -80,8 +93,7 @@ impl<'a> Work<'a> {
     pub fn give_up(&mut self, listed: &Listed) {
         let damage = Damage { lost: listed.chunk.layout().rows, ..Damage::default() };
         let victims = self.victims(listed, &damage);
-        let missing = listed.chunk.slots().minus(self.upkeep.store().roster().online_slots());
-        if missing.is_empty() {
+        if self.upkeep.store().away_count(&listed.chunk) == 0 {
             self.losses.files.extend(victims);
         } else {
             self.waits_for_disks = true;
@@ -89,12 +101,23 @@ impl<'a> Work<'a> {
         }
     }
 
+    /// Ends the batch if it is of more urgent chunks than come now. Returns whether it did.
+    pub fn move_on_to(&mut self, urgency: usize) -> Result<bool> {
+        let is_over = urgency != self.batch_urgency && !self.rebuilds.is_empty();
+        self.batch_urgency = urgency;
+        if is_over {
+            self.finish_batch()?;
+        }
+        Ok(is_over)
+    }
+
     /// Adds new shards for a chunk to the batch. Returns whether that filled the batch, which is then done.
     pub fn order(&mut self, listed: Listed, targets: Vec<(usize, Slot)>) -> Result<bool> {
         let store = self.upkeep.store();
         let bytes = listed.chunk.shard_bytes() * targets.len() as u64;
+        self.batch_disks = self.batch_disks.union(targets.iter().map(|(_, slot)| *slot).collect());
         match store.rebuilder().begin(Order { chunk: listed.chunk.clone(), targets }) {
-            Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => self.give_up(&listed),
+            Err(error) if store.is_out_of_reach(&error) => self.give_up(&listed),
             Err(error) => return Err(error),
             Ok(rebuild) => {
                 if let Some(rebuild) = rebuild {
@@ -105,8 +128,9 @@ impl<'a> Work<'a> {
             }
         }
 
-        let is_full =
-            self.rebuilds.len() >= BATCH_CHUNKS_MAX || self.batch_bytes >= BATCH_BYTES_MAX.min(4 * store.chunk_bytes());
+        let full_bytes = BATCH_CHUNKS_PER_DISK * store.chunk_bytes() * self.batch_disks.len() as u64;
+        let full_bytes = full_bytes.min(BATCH_BYTES_MAX).min(self.job.batch_bytes_max());
+        let is_full = self.rebuilds.len() >= BATCH_CHUNKS_MAX || self.batch_bytes >= full_bytes;
         if is_full {
             self.finish_batch()?;
         }
@@ -118,8 +142,12 @@ impl<'a> Work<'a> {
         let mut rebuilds = std::mem::take(&mut self.rebuilds);
         let owners = std::mem::take(&mut self.owners);
         self.batch_bytes = 0;
+        self.batch_disks = SlotSet::EMPTY;
 
         store.rebuilder().fill(&mut rebuilds, self.method, self.helpers, self.job, &mut self.tally)?;
+        for rebuild in rebuilds.iter_mut().filter(|_| self.keeps_hope) {
+            rebuild.is_abandoned |= !rebuild.lost_rows.is_empty();
+        }
         store.rebuilder().finish(&mut store.turn(), &mut rebuilds, &mut self.tally)?;
 
         for (rebuild, owner) in rebuilds.iter().zip(owners) {
@@ -135,6 +163,21 @@ impl<'a> Work<'a> {
 }
 
 impl Upkeep {
+    /// All chunks, each with its urgency: the catalog's first, and then those with the most shards on `short`.
+    /// A chunk may come again once it is less urgent.
+    pub(super) fn neediest_first(&self, short: SlotSet) -> impl Iterator<Item = (usize, Listed)> {
+        let worst = short.len().clamp(1, PARITY_MAX);
+        let of_catalog = self.fs.chunks(0).take_while(|listed| listed.owner == Owner::Catalog);
+        let of_files = (1..=worst).rev().flat_map(move |urgency| {
+            let is_due = move |listed: &Listed| {
+                listed.owner != Owner::Catalog
+                    && listed.chunk.slots().intersection(short).len().clamp(1, worst) == urgency
+            };
+            self.fs.chunks(0).filter(is_due).map(move |listed| (urgency, listed))
+        });
+        of_catalog.map(move |listed| (worst + 1, listed)).chain(of_files)
+    }
+
     /// Removes the shards on one disk that belong to no chunk, or to a chunk that no longer lists that disk.
     pub(super) fn sweep(&self, slot: Slot) -> Result<()> {
         let Some(disk) = self.store().roster().disk(slot) else { return Ok(()) };

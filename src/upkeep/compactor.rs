@@ -23,6 +23,7 @@ impl Upkeep {
         let mut spell = Some(Spell { first: Instant::now(), last: Instant::now() });
         let mut was_short = false;
         self.every_tick(|| {
+            self.report_lost_pages();
             let is_short = self.fs.is_short_of_space();
             if self.fs.death_count() != death_count || (is_short && !was_short) {
                 let now = Instant::now();

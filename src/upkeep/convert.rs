@@ -2,9 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::{can_shrink_to, flags_for, narrower_code};
 use super::batch::Work;
+use super::drain::widest_spec;
+use super::notes::Notes;
 use super::{Job, ReshapeReport, Upkeep};
-use crate::base::error::{Errno, Error, Kind, Result};
+use crate::base::error::{Errno, Error, Result};
 use crate::base::text::size;
 use crate::code::{Family, Spec};
 use crate::format::Slot;
@@ -19,6 +22,17 @@ pub struct Conversion {
     pub parity: Option<usize>,
     /// s and m.
     pub shape: Option<(usize, usize)>,
+}
+
+/// As its flags, each with a space before it.
+impl std::fmt::Display for Conversion {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (base, digits) = self.shape.unzip();
+        for (flag, number) in [("data", self.data), ("parity", self.parity), ("base", base), ("digits", digits)] {
+            number.map_or(Ok(()), |number| write!(formatter, " --{flag} {number}"))?;
+        }
+        self.family.map_or(Ok(()), |family| write!(formatter, " --code {family}"))
+    }
 }
 
 impl Conversion {
@@ -52,11 +66,11 @@ impl Work<'_> {
         let data_bytes = |listed: Listed| listed.chunk.shard_bytes() * u64::from(listed.chunk.spec().data);
         self.job.expect(due().map(data_bytes).sum());
 
-        let mut converted = upkeep.fs.fit_catalog(self.job)? as u64;
+        let is_shrinking = Notes::of(store).is_shrinking;
+        let mut converted = if is_shrinking { 0 } else { upkeep.fs.fit_catalog(self.job)? as u64 };
         for listed in due() {
             self.job.advance(0)?;
-            // A copy made now would lack the missing disks' shards.
-            upkeep.check_healthy()?;
+            upkeep.check_convertible(spec)?;
 
             let mut result = upkeep.fs.recode(&listed.chunk, self.job);
             if result.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) {
@@ -65,7 +79,7 @@ impl Work<'_> {
             }
             match result {
                 Ok(()) => converted += 1,
-                Err(error) if error.kind == Kind::Unavailable && store.stopped().is_none() => self.give_up(&listed),
+                Err(error) if store.is_out_of_reach(&error) => self.give_up(&listed),
                 Err(error) if error.is(Errno::NOSPC) => {
                     return Err(Error::failed(
                         "the pool has run out of room. Delete files or add a disk, and run mendfs convert again",
@@ -79,6 +93,21 @@ impl Work<'_> {
             }
         }
         upkeep.fs.flush()?;
+        if is_shrinking && chunks_to_convert(store) == 0 {
+            let offline = Notes::of(store).offline;
+            for (slot, member) in store.roster().missing_members(&store.config()) {
+                if !offline.contains(&member.id) {
+                    upkeep.set_draining(slot, true);
+                }
+            }
+        }
+        upkeep.note(|notes| {
+            notes.is_shrinking = false;
+            notes.converting_from = None;
+        });
+        if is_shrinking {
+            self.drain_all()?;
+        }
         // If it had no room before, it may have now.
         Ok(converted + upkeep.fs.fit_catalog(self.job)? as u64)
     }
@@ -92,23 +121,31 @@ pub(super) fn chunks_to_convert(store: &Store) -> u64 {
 
 impl Upkeep {
     pub(super) fn is_converting(&self) -> bool {
-        chunks_to_convert(self.store()) > 0
+        chunks_to_convert(self.store()) > 0 && !Notes::of(self.store()).is_conversion_off
     }
 
-    pub(super) fn check_healthy(&self) -> Result<()> {
-        let missing = self.store().roster().missing_members(&self.store().config());
-        if !missing.is_empty() {
-            return Err(Error::failed(
-                "a disk is missing, and converting now would leave files less protected. Repair the pool first",
-            ));
+    /// With disks missing, the new code must fit the others, or the copies would lack shards from the start.
+    /// And it needs a parity for each missing disk, since the pool is opened only if no more than that are.
+    pub(super) fn check_convertible(&self, spec: Spec) -> Result<()> {
+        let store = self.store();
+        let config = store.config();
+        let missing_count = store.roster().missing_members(&config).len();
+        let left = store.roster().online_slots().intersection(config.active_slots()).len();
+        if missing_count == 0 || (Notes::of(store).is_shrinking && can_shrink_to(spec, left, missing_count)) {
+            return Ok(());
         }
-        Ok(())
+        let narrower =
+            narrower_code(store, left).map(|spec| format!(", or shrink it with mendfs convert {}", flags_for(spec)));
+        Err(Error::failed(format!(
+            "a disk is missing, and converting now would leave files less protected. Repair the pool first{}",
+            narrower.unwrap_or_default()
+        )))
     }
 
     fn check_fits(&self, spec: Spec) -> Result<()> {
         let store = self.store();
         let config = store.config();
-        let slots: Vec<Slot> = config.members().filter(|(_, member)| !member.draining).map(|(slot, _)| slot).collect();
+        let slots: Vec<Slot> = config.active_slots().intersection(store.roster().online_slots()).iter().collect();
         if slots.len() < spec.nodes() {
             return Err(Error::failed(format!(
                 "{spec} needs {} disks, and the pool has {}. First use mendfs add",
@@ -150,11 +187,24 @@ impl Upkeep {
     }
 
     pub fn convert(&self, job: &Job, conversion: Conversion) -> Result<ReshapeReport> {
-        let spec = conversion.applied_to(self.store().config().spec)?;
-        self.check_healthy()?;
+        let store = self.store();
+        let config = store.config();
+        let spec = conversion.applied_to(config.spec)?;
+        let missing_count = store.roster().missing_members(&config).len();
+        let left = store.roster().online_slots().intersection(config.active_slots()).len();
+        // A pool that is wide enough as it is gets rid of its dead disks more cheaply by removing them.
+        let is_shrinking =
+            missing_count > 0 && can_shrink_to(spec, left, missing_count) && widest_spec(store).nodes() > left;
+        if !is_shrinking {
+            self.check_convertible(spec)?;
+        }
         self.check_fits(spec)?;
-
-        self.store().configure(|config| config.spec = spec);
+        store.configure(|config| config.spec = spec);
+        self.note(|notes| {
+            notes.converting_from.get_or_insert(config.spec);
+            notes.is_conversion_off = false;
+            notes.is_shrinking |= is_shrinking;
+        });
         let mut work = Work::new(self, job, &NoHelpers, Method::default());
         work.catch_up()?;
         let converted = work.convert_chunks(true)?;

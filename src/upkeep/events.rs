@@ -14,6 +14,10 @@ pub enum Event {
     RepairFinished(Finished),
     ScrubFinished(Finished),
     PoolStopped { reason: String },
+    PoolResumed,
+    DiskSlow { disk: String, milliseconds: u64 },
+    RepairFailed { reason: String },
+    WriteLost { path: String, bytes: u64 },
 }
 
 impl Event {
@@ -26,6 +30,10 @@ impl Event {
             Self::RepairFinished(_) => "repair-finished",
             Self::ScrubFinished(_) => "scrub-finished",
             Self::PoolStopped { .. } => "pool-stopped",
+            Self::PoolResumed => "pool-resumed",
+            Self::DiskSlow { .. } => "disk-slow",
+            Self::RepairFailed { .. } => "repair-failed",
+            Self::WriteLost { .. } => "write-lost",
         }
     }
 
@@ -50,6 +58,15 @@ impl Event {
                 done.unrecoverable_files
             ),
             Self::PoolStopped { reason } => reason.clone(),
+            Self::PoolResumed => "enough disks are back, and the pool goes on".to_owned(),
+            Self::DiskSlow { disk, milliseconds } => {
+                format!("disk {disk} takes {milliseconds} ms for a read, and is being read around")
+            }
+            Self::RepairFailed { reason } => format!("a repair failed: {reason}"),
+            Self::WriteLost { path, bytes } => format!(
+                "{} that a program wrote to {path} through mmap could not be saved, as the pool was full or unavailable",
+                size(*bytes)
+            ),
         }
     }
 
@@ -71,7 +88,12 @@ impl Event {
                 ("BLOCKS_REPAIRED", done.blocks_repaired),
                 ("UNRECOVERABLE_FILES", done.unrecoverable_files),
             ]),
-            Self::PoolStopped { reason } => vec![("REASON", reason.clone())],
+            Self::PoolStopped { reason } | Self::RepairFailed { reason } => vec![("REASON", reason.clone())],
+            Self::PoolResumed => Vec::new(),
+            Self::DiskSlow { disk, milliseconds } => {
+                vec![("DISK", disk.clone()), ("MILLISECONDS", milliseconds.to_string())]
+            }
+            Self::WriteLost { path, bytes } => vec![("PATH", path.clone()), ("BYTES", bytes.to_string())],
         }
     }
 }

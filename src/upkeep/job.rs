@@ -16,6 +16,10 @@ use crate::store::Pace;
 const REST_FACTOR: u32 = 3;
 const REST_MAX: Duration = Duration::from_millis(500);
 const NAP: Duration = Duration::from_millis(50);
+/// A program that reads pauses for less than this.
+const BUSY_FOR: Duration = Duration::from_millis(500);
+/// An interruption of a job with a rate loses no more work than this.
+const BATCH_SECONDS_MAX: u64 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -26,8 +30,18 @@ pub enum JobKind {
     Remove,
     Convert,
     Extract,
+    Import,
+    /// Rebuilding missing disks into the free space of the others.
+    SelfHeal,
     /// What the daemon starts by itself: catch-up, and work that was cut short.
     CatchUp,
+}
+
+impl JobKind {
+    /// Whether the daemon starts it, and takes it up again after any other.
+    fn is_own(self) -> bool {
+        matches!(self, Self::CatchUp | Self::SelfHeal)
+    }
 }
 
 impl std::fmt::Display for JobKind {
@@ -52,6 +66,10 @@ pub struct Job {
     bytes_done: AtomicU64,
     bytes_total: AtomicU64,
     is_cancelled: AtomicBool,
+    /// The owner wants it undone, and not only interrupted.
+    is_called_off: AtomicBool,
+    /// When programs were last seen to use the pool.
+    last_busy: Mutex<Option<Instant>>,
     /// When the last step ended, and the filesystem's count of transfers then.
     last_step: Mutex<(Instant, u64)>,
     /// Called between steps. The simulator works on the files there.
@@ -65,6 +83,10 @@ impl Job {
 
     pub fn is_cancelled(&self) -> bool {
         self.is_cancelled.load(Relaxed)
+    }
+
+    pub(super) fn batch_bytes_max(&self) -> u64 {
+        self.bytes_per_second_max.map_or(u64::MAX, |rate| rate.saturating_mul(BATCH_SECONDS_MAX))
     }
 
     /// Announces that about `bytes` are left to do.
@@ -89,6 +111,9 @@ impl Pace for Job {
         if let Some(between_steps) = &self.between_steps {
             between_steps();
         } else if self.fs.transfers() != transfers {
+            *self.last_busy.lock() = Some(resume);
+        }
+        if self.gives_way() {
             resume += (last.elapsed() * REST_FACTOR).min(REST_MAX);
         }
         if let Some(rate) = self.bytes_per_second_max {
@@ -104,7 +129,14 @@ impl Pace for Job {
             };
             std::thread::sleep(left.min(NAP));
         }
+        if self.is_called_off.load(Relaxed) {
+            return Err(Error::failed(format!("the {} was cancelled", self.kind)));
+        }
         Err(Error::failed(format!("the {} was interrupted. Run it again to go on from there", self.kind)))
+    }
+
+    fn gives_way(&self) -> bool {
+        self.last_busy.lock().is_some_and(|last| last.elapsed() < BUSY_FOR)
     }
 }
 
@@ -131,6 +163,8 @@ impl Upkeep {
             bytes_done: 0.into(),
             bytes_total: 0.into(),
             is_cancelled: false.into(),
+            is_called_off: false.into(),
+            last_busy: Mutex::default(),
             last_step: Mutex::new((Instant::now(), self.fs.transfers())),
             between_steps: None,
         }
@@ -139,14 +173,15 @@ impl Upkeep {
     /// Runs `work` as the pool's one job. Any job interrupts the daemon's own, and a repair any but a repair.
     pub fn run<T>(&self, job: &Arc<Job>, work: impl FnOnce(&Job) -> Result<T>) -> Result<T> {
         self.store().check_writable()?;
-
+        self.store().roster().outage().map_or(Ok(()), Err)?;
         let mut board = self.jobs.board.lock();
         while let Some(running) = board.running.clone() {
-            let may_interrupt =
-                running.kind != job.kind && (running.kind == JobKind::CatchUp || job.kind == JobKind::Repair);
+            let may_interrupt = running.kind != job.kind
+                && (running.kind.is_own() || job.kind == JobKind::Repair)
+                && !job.kind.is_own();
             if !may_interrupt {
                 return Err(Error::failed(format!(
-                    "a {} is running. Wait for it; mendfs status shows how far it is",
+                    "a {} is running. Wait for it, or stop it with mendfs cancel; mendfs status shows how far it is",
                     running.kind
                 )));
             }
@@ -155,7 +190,7 @@ impl Upkeep {
             self.jobs.ended.wait(&mut board);
             board.waiting -= 1;
         }
-        if board.is_closed || (job.kind == JobKind::CatchUp && board.waiting > 0) {
+        if board.is_closed || (job.kind.is_own() && board.waiting > 0) {
             return Err(Error::failed("the pool is being unmounted or is busy. Try again"));
         }
         board.running = Some(job.clone());
@@ -168,12 +203,32 @@ impl Upkeep {
         result
     }
 
+    /// Stops the running job, if any, and runs `undo` with its kind before another can start.
+    pub(super) fn call_off<T>(&self, undo: impl FnOnce(Option<JobKind>) -> T) -> T {
+        let mut board = self.jobs.board.lock();
+        let kind = board.running.as_ref().map(|job| job.kind);
+        board.waiting += 1;
+        while let Some(running) = &board.running {
+            running.is_called_off.store(true, Relaxed);
+            running.cancel();
+            self.jobs.ended.wait(&mut board);
+        }
+        board.waiting -= 1;
+        undo(kind)
+    }
+
+    /// A scrub keeps its place, and `status` says how to go on with it.
+    pub(super) fn interrupt_scrub(&self) {
+        self.jobs.board.lock().running.iter().filter(|job| job.kind == JobKind::Scrub).for_each(|job| job.cancel());
+    }
+
     pub fn progress(&self) -> Option<Progress> {
         self.jobs.board.lock().running.as_ref().map(|job| job.progress())
     }
 
     /// Interrupts the running job, waits for it, and lets no other start.
     pub fn close(&self) {
+        self.store().roster().note_closing();
         let mut board = self.jobs.board.lock();
         board.is_closed = true;
         while let Some(running) = &board.running {
@@ -182,7 +237,7 @@ impl Upkeep {
         }
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.jobs.board.lock().is_closed
     }
 }

@@ -3,38 +3,47 @@
 //! One job runs at a time, the same way whether the pool is mounted or not. Each can be
 //! cut short at any point, and finds from the pool's own state what is left to do.
 
+mod advice;
 mod batch;
+mod cancel;
 mod compactor;
 mod convert;
+mod door;
+mod drain;
 mod events;
 mod extract;
+mod history;
 mod job;
 mod monitor;
 mod notes;
 mod repair;
 mod reshape;
+mod rooms;
 mod scrub;
 mod status;
 mod target;
+mod worker;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
 pub use self::convert::Conversion;
 pub use self::events::{Event, Listener};
 pub use self::extract::{Partial, extract};
+pub use self::history::{Happening, check_pool_name, history_of};
 pub use self::job::{Job, JobKind, Progress};
-pub use self::monitor::Spare;
-pub use self::notes::Finished;
+pub use self::notes::{Finished, name_in};
 pub use self::repair::RepairReport;
 pub use self::reshape::ReshapeReport;
 pub use self::scrub::ScrubReport;
-pub use self::status::{DiskState, DiskStatus, PoolState, Status};
-pub use self::target::{check_empty, device_of, same_directory};
-use crate::base::error::Result;
+pub use self::status::{DiskState, DiskStatus, PoolState, SpareState, Status};
+pub use self::target::{check_empty, identity_of};
+pub use self::worker::Remedies;
+
 use crate::fs::Fs;
-use crate::store::{Store, Turn};
+use crate::store::Store;
 
 pub struct Upkeep {
     fs: Arc<Fs>,
@@ -44,28 +53,37 @@ pub struct Upkeep {
     jobs: job::Jobs,
     /// Held while a directory is being looked at or taken in.
     door: Mutex<()>,
+    reported: Mutex<monitor::Reported>,
+    remedies: Remedies,
+    is_paused: AtomicBool,
+    /// Set for the worker when the owner has cancelled a repair.
+    was_cancelled: AtomicBool,
 }
 
 impl Upkeep {
     pub fn new(fs: Arc<Fs>, mountpoint: Option<std::path::PathBuf>, listener: Listener) -> Self {
-        Self { fs, mountpoint, listener, jobs: Default::default(), door: Mutex::default() }
+        Self {
+            fs,
+            mountpoint,
+            listener,
+            jobs: Default::default(),
+            door: Mutex::default(),
+            reported: Mutex::default(),
+            remedies: Remedies::default(),
+            is_paused: false.into(),
+            was_cancelled: false.into(),
+        }
+    }
+
+    pub fn with_remedies(self, remedies: Remedies) -> Self {
+        Self { remedies, ..self }
+    }
+
+    pub fn fs(&self) -> &Fs {
+        &self.fs
     }
 
     pub fn store(&self) -> &Store {
         self.fs.store()
-    }
-
-    /// Runs `join` with nothing uncommitted on its way to the disks, and commits what it changed.
-    fn admit<T>(&self, join: impl FnOnce(&mut Turn) -> Result<T>) -> Result<T> {
-        let mut turn = self.store().turn();
-        if !self.store().is_writable() {
-            return join(&mut turn);
-        }
-
-        let _paused = self.store().pause_streaming();
-        self.fs.flush_in(&mut turn)?;
-        let joined = join(&mut turn)?;
-        self.fs.commit_in(&mut turn)?;
-        Ok(joined)
     }
 }

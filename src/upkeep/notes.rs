@@ -1,14 +1,20 @@
 //! What upkeep remembers over remounts. It is kept as JSON in the pool's root.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::Upkeep;
+use super::history::Happening;
 use crate::base::error::{Errno, Result};
+use crate::base::id::Id;
 use crate::base::text::show;
-use crate::format::ChunkId;
+use crate::code::Spec;
+use crate::disk::Drive;
+use crate::format::{ChunkId, Config, Member};
 use crate::fs::{Fs, Ino, Inode, Time, Visit};
 use crate::store::{Pace, Store};
 
@@ -41,11 +47,62 @@ pub(super) struct Notes {
     pub balance_due: bool,
     /// Files known to be unrecoverable, with their paths then.
     pub lost: Vec<(Ino, String)>,
+    pub name: Option<String>,
+    /// Oldest first.
+    pub history: VecDeque<Happening>,
+    /// Each member's drive, as last seen.
+    pub drives: Vec<(Id, Drive)>,
+    /// Members that the owner has taken offline.
+    pub offline: Vec<Id>,
+    /// Disks that went missing, and that the pool is rebuilding or has rebuilt into its free space.
+    pub healed: Vec<Healed>,
+    /// A member that is being retired, and the one that takes its shards.
+    pub replacing: Option<(Id, Id)>,
+    /// The code before the conversion that is under way.
+    pub converting_from: Option<Spec>,
+    /// Chunks in another code than the pool's are to stay so.
+    pub is_conversion_off: bool,
+    /// The conversion is to end by removing the missing disks.
+    pub is_shrinking: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Healed {
+    pub disk: Id,
+    path: Vec<u8>,
+    pub drive: Drive,
+}
+
+impl Healed {
+    pub fn new(member: &Member, drive: Drive) -> Self {
+        Self { disk: member.id, path: member.path.clone(), drive }
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+}
+
+/// The name that a pool's configuration gives it.
+pub fn name_in(config: &Config) -> Option<String> {
+    Notes::in_config(config).name
 }
 
 impl Notes {
+    fn in_config(config: &Config) -> Self {
+        serde_json::from_str(&config.notes).unwrap_or_default()
+    }
+
     pub fn of(store: &Store) -> Self {
-        serde_json::from_str(&store.config().notes).unwrap_or_default()
+        Self::in_config(&store.config())
+    }
+
+    pub fn drive_of(&self, member: &Member) -> Drive {
+        self.drives.iter().find(|(id, _)| *id == member.id).map(|(_, drive)| drive.clone()).unwrap_or_default()
+    }
+
+    pub fn is_healed(&self, disk: Id) -> bool {
+        self.healed.iter().any(|healed| healed.disk == disk)
     }
 }
 
@@ -94,7 +151,7 @@ impl Losses {
 impl Upkeep {
     pub(super) fn note(&self, change: impl FnOnce(&mut Notes)) {
         self.store().configure(|config| {
-            let mut notes: Notes = serde_json::from_str(&config.notes).unwrap_or_default();
+            let mut notes = Notes::in_config(config);
             change(&mut notes);
             config.notes = serde_json::to_string(&notes).expect("the notes are plain data");
         });

@@ -93,7 +93,8 @@ impl Work<'_> {
         let suspect_bytes =
             |listed: Listed| listed.chunk.shard_bytes() * store.rebuilder().suspect_count(&listed.chunk);
         self.job.expect(upkeep.fs.chunks(0).map(suspect_bytes).sum());
-        for listed in upkeep.fs.chunks(0) {
+        for (urgency, listed) in upkeep.neediest_first(store.roster().short_slots()) {
+            self.move_on_to(urgency)?;
             let targets = store.rebuilder().stale_nodes(&listed.chunk);
             if !targets.is_empty() {
                 self.order(listed, targets)?;
@@ -140,85 +141,58 @@ impl Upkeep {
         self.fs.chunks(0).filter(holds).map(|listed| listed.chunk.shard_space_bytes()).sum()
     }
 
-    /// Takes back any missing members that are in their directories again.
-    pub fn readmit_all(&self) {
-        let _door = self.door.lock();
-        let store = self.store();
-        for site in store.roster().sites() {
-            if store.roster().is_in_use(site.path()) {
-                continue;
-            }
-            let result = store.roster().examine(site).and_then(|candidate| self.take_back(candidate));
-            if let Err(error) = result {
-                log::warn!("{error}");
-            }
-        }
-    }
-
-    /// Puts a disk that has turned up to use: as the member that it is, or as a source if it was written off.
-    pub(super) fn take_back(&self, candidate: Candidate) -> Result<()> {
-        let roster = self.store().roster();
-        match self.readmit_candidate(candidate)? {
-            Some(other) if roster.is_former(&other) && roster.lacks_shards() => self.store().turn().keep_former(other),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Fails unless `candidate` may be overwritten.
-    pub(super) fn check_erasable(&self, candidate: &Candidate) -> Result<()> {
-        let store = self.store();
-        store.roster().check_blank(candidate)?;
-        let may_be_needed = store.roster().is_former(candidate) && store.roster().lacks_shards();
-        if may_be_needed && !self.fs.chunks(0).all(|listed| store.rebuilder().is_within_reach(&listed.chunk)) {
+    /// Fails unless `candidate` has room for the shards of `slot`.
+    pub(super) fn check_size(&self, candidate: &Candidate, slot: Slot) -> Result<()> {
+        let shard_bytes = self.slot_bytes(slot);
+        let needed_bytes = shard_bytes + (shard_bytes / OVERHEAD_SHARE).min(OVERHEAD_BYTES_MAX);
+        let free_bytes = candidate.free_bytes();
+        if free_bytes < needed_bytes {
             return Err(Error::failed(format!(
-                "{} was a disk of this pool, and may hold the last of some files. \
-                 Name it among the pool's directories, and repair onto another",
-                show(candidate.path())
+                "{} is too small: it has {} free and needs {}. Use a larger disk",
+                show(candidate.path()),
+                size(free_bytes),
+                size(needed_bytes)
             )));
         }
         Ok(())
     }
 
-    /// Gives the candidate back if it is not a missing member.
-    pub(super) fn readmit_candidate(&self, candidate: Candidate) -> Result<Option<Candidate>> {
-        let Some(slot) = self.store().roster().slot_of_returned(&candidate) else { return Ok(Some(candidate)) };
-        let path = show(candidate.path());
-        self.admit(|turn| turn.readmit(candidate, slot))?;
-        log::info!("disk {path} is back");
-        (self.listener)(Event::DiskReturned { disk: path });
-        Ok(None)
-    }
-
     /// Puts a new disk in a missing one's place. `repair` then fills it.
     pub fn replace(&self, site: Arc<dyn Site>) -> Result<()> {
+        self.replace_member(site, None)
+    }
+
+    /// Like `replace`, for the missing member in `only` if that is given.
+    pub fn replace_member(&self, site: Arc<dyn Site>, only: Option<Slot>) -> Result<()> {
         let _door = self.door.lock();
         let store = self.store();
         let candidate = store.roster().examine(site)?;
         let Some(candidate) = self.readmit_candidate(candidate)? else { return Ok(()) };
         self.check_erasable(&candidate)?;
 
-        let missing = store.roster().missing_members(&store.config());
+        let mut missing = store.roster().missing_members(&store.config());
+        missing.retain(|(slot, _)| only.is_none_or(|only| only == *slot));
+        // One that is draining is being seen to.
+        missing.sort_by_key(|(_, member)| member.draining);
         let path = show(candidate.path());
         let was_there = missing.iter().find(|(_, member)| member.path() == candidate.path());
         let Some((slot, _)) = was_there.or(missing.first()) else {
             return Err(Error::failed(format!(
-                "no disk is missing, so there is nothing to rebuild onto {path}. To grow the pool, use mendfs add"
+                "no disk is missing, so there is nothing to rebuild onto {path}. To retire a disk, name it with --replace; to grow the pool, use mendfs add"
             )));
         };
 
-        let shard_bytes = self.slot_bytes(*slot);
-        let needed_bytes = shard_bytes + (shard_bytes / OVERHEAD_SHARE).min(OVERHEAD_BYTES_MAX);
-        let free_bytes = candidate.free_bytes();
-        if free_bytes < needed_bytes {
-            return Err(Error::failed(format!(
-                "{path} is too small: it has {} free and needs {}. Use a larger disk",
-                size(free_bytes),
-                size(needed_bytes)
-            )));
-        }
-
-        self.admit(|turn| turn.enlist(candidate, Some(*slot)))?;
+        self.check_size(&candidate, *slot)?;
+        let place = candidate.path().to_owned();
+        self.admit(|turn| {
+            self.keep_member(*slot);
+            let config = store.config();
+            self.note(|notes| {
+                notes.healed.retain(|healed| healed.path() != place || config.slot_of(healed.disk).is_some())
+            });
+            turn.enlist(candidate, Some(*slot))
+        })?;
+        self.forget_offline_disks_in_use();
         Ok(())
     }
 
@@ -241,7 +215,12 @@ impl Upkeep {
         let completed = work.catch_up()?;
         let repaired: Vec<String> = completed.iter().map(|disk| show(disk.path())).collect();
         self.sweep_if_due()?;
+        self.report_repair(&work, repaired)
+    }
 
+    /// Ends a job that has given the disks `repaired` their shards.
+    pub(super) fn report_repair(&self, work: &Work, repaired: Vec<String>) -> Result<RepairReport> {
+        let (job, method) = (work.job, work.method);
         let lost = work.losses.paths(&self.fs, false, job)?;
         let unrecoverable = self.note_lost(lost, &work.losses);
 
@@ -275,7 +254,7 @@ impl Upkeep {
             for line in report.lines() {
                 log::info!("{line}");
             }
-            (self.listener)(Event::RepairFinished(finished));
+            self.announce(Event::RepairFinished(finished));
         }
         self.fs.commit()?;
         Ok(report)

@@ -15,7 +15,7 @@ use crate::format::ChunkId;
 use crate::fs::{Ino, Owner};
 use crate::store::{Chunk, Helpers, Method};
 
-const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -87,12 +87,19 @@ impl Work<'_> {
         self.job.expect(of_files(*cursor).map(|listed| stored_bytes(&listed.chunk)).sum());
 
         let mut saved = Instant::now();
+        let mut caught_up: Option<Instant> = None;
         for listed in of_files(*cursor) {
             let damage = store.rebuilder().verify(&listed.chunk, self.helpers, self.job, &mut self.tally)?;
             self.note_damage(&listed, &damage);
 
             if self.losses.files.is_empty() {
                 *cursor = listed.chunk.id;
+            }
+            // A scrub takes days, and a spare or a disk that is back must not wait for its end.
+            if !upkeep.disks_behind().is_empty() && caught_up.is_none_or(|time| time.elapsed() > SAVE_INTERVAL) {
+                self.catch_up()?;
+                self.job.expect(of_files(listed.chunk.id).map(|listed| stored_bytes(&listed.chunk)).sum());
+                caught_up = Some(Instant::now());
             }
             if saved.elapsed() > SAVE_INTERVAL {
                 upkeep.note(|notes| notes.scrub_cursor = *cursor);
@@ -163,7 +170,7 @@ impl Upkeep {
         self.fs.flush()?;
 
         log::info!("scrub {}", report.line());
-        (self.listener)(Event::ScrubFinished(finished));
+        self.announce(Event::ScrubFinished(finished));
         Ok(report)
     }
 }

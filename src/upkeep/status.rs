@@ -1,18 +1,23 @@
 //! The pool's state at a glance. It is put together from memory, so it answers while a disk hangs.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Adviser;
 use super::convert::chunks_to_convert;
+use super::door::OFFLINE;
 use super::notes::{Finished, Notes};
 use super::{Progress, Upkeep};
-use crate::base::text::{shell_word, show};
+use crate::base::error::Error;
+use crate::base::patience::answers;
+use crate::base::text::show;
 use crate::code::{Family, Spec};
+use crate::disk::{Activity, Drive};
 use crate::format::{Member, Slot};
 use crate::store::Store;
 
-const UNNAMED: &str = "it is not among the directories named";
+pub(super) const UNNAMED: &str = "it is not among the directories named";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -45,6 +50,33 @@ pub struct DiskStatus {
     pub read_errors: u64,
     pub checksum_errors: u64,
     pub failures: u64,
+    // A daemon of an older release leaves the rest out.
+    #[serde(default)]
+    pub offline: bool,
+    /// How long its reads take, if it is so slow that it is read around.
+    #[serde(default)]
+    pub slow_read_milliseconds: Option<u64>,
+    #[serde(default, flatten)]
+    pub drive: Drive,
+    #[serde(default)]
+    pub activity: Activity,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SpareState {
+    Ready,
+    /// It has become one of the pool's disks.
+    Used,
+    Unusable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spare {
+    pub path: String,
+    pub state: SpareState,
+    /// Why it is unusable.
+    pub reason: Option<String>,
 }
 
 /// A directory that was named and is not a disk of the pool.
@@ -78,21 +110,35 @@ pub struct Status {
     pub last_repair: Option<Finished>,
     pub unrecoverable: Vec<String>,
     pub next_command: Option<String>,
+    // A daemon of an older release leaves the rest out.
+    #[serde(default)]
+    pub command_without_new_disk: Option<String>,
+    #[serde(default)]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub spares: Vec<Spare>,
+    #[serde(default)]
+    pub self_heal: bool,
 }
 
-fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
+fn disk_status(store: &Store, notes: &Notes, slot: Slot, member: &Member) -> DiskStatus {
     let disk = store.roster().last_disk(slot);
+    let awaited_because = disk.as_ref().and_then(|disk| disk.awaited_because());
+    let present = store.roster().disk(slot).filter(|_| awaited_because.is_none());
     let space = store.space().of_disk(slot).unwrap_or_default();
-    let state = match &disk {
-        Some(disk) if disk.is_online() && member.draining => DiskState::Draining,
-        Some(disk) if disk.is_online() && disk.behind_since().is_some() => DiskState::Behind,
-        Some(disk) if disk.is_online() => DiskState::Online,
-        _ => DiskState::Missing,
+    let state = match &present {
+        Some(_) if member.draining => DiskState::Draining,
+        Some(disk) if disk.behind_since().is_some() => DiskState::Behind,
+        Some(_) => DiskState::Online,
+        None => DiskState::Missing,
     };
-
+    let offline = state == DiskState::Missing && notes.offline.contains(&member.id);
     let stray =
         || store.roster().strays().into_iter().find(|stray| stray.path == member.path()).map(|stray| stray.reason);
-    let reason = || disk.and_then(|disk| disk.failure()).or_else(stray).unwrap_or_else(|| UNNAMED.to_owned());
+    let reason = || {
+        let known = offline.then(|| OFFLINE.to_owned()).or(awaited_because).or_else(|| disk?.failure());
+        known.or_else(stray).unwrap_or_else(|| UNNAMED.to_owned())
+    };
     DiskStatus {
         slot,
         path: show(member.path()),
@@ -103,62 +149,36 @@ fn disk_status(store: &Store, slot: Slot, member: &Member) -> DiskStatus {
         read_errors: member.errors.read,
         checksum_errors: member.errors.checksum,
         failures: member.errors.failures,
+        offline,
+        slow_read_milliseconds: present
+            .as_ref()
+            .and_then(|disk| disk.slow_read_time())
+            .map(|time| time.as_millis() as u64),
+        drive: notes.drive_of(member),
+        activity: present.map(|disk| disk.activity()).unwrap_or_default(),
     }
 }
 
-fn online_directories(store: &Store) -> String {
-    let words: Vec<String> = store.roster().online_disks().iter().map(|(_, disk)| shell_word(disk.path())).collect();
-    words.join(" ")
-}
-
-/// What to try on an unmounted pool that is unavailable: naming all its disks, or else saving what is left.
-fn rescue_command(store: &Store, status: &Status) -> String {
-    let lacks_names = status.missing().any(|disk| disk.reason.as_deref() == Some(UNNAMED));
-    if !lacks_names {
-        return format!("mendfs extract --to NEW_DIR {}", online_directories(store));
-    }
-
-    let mut command = "mendfs status".to_owned();
-    for (_, member) in store.config().members() {
-        command += &format!(" {}", shell_word(member.path()));
-    }
-    command
-}
-
-fn next_command(store: &Store, status: &Status, mountpoint: Option<&Path>) -> Option<String> {
-    if status.state == PoolState::Unavailable {
-        return mountpoint.is_none().then(|| rescue_command(store, status));
-    }
-
+/// The directories that were named, or that the pool has healed around, and are no members.
+fn unused(store: &Store, notes: &Notes) -> Vec<Unused> {
     let config = store.config();
-    let notes = Notes::of(store);
-    let missing = store.roster().missing_members(&config);
-    let draining = config.members().find(|(_, member)| member.draining);
-
-    let verb = if let Some((_, member)) = draining
-        && status.running.is_none()
-    {
-        format!("remove --disk {}", shell_word(member.path()))
-    } else if missing.iter().any(|(_, member)| !member.draining) {
-        let mut verb = "repair".to_owned();
-        for (_, member) in &missing {
-            verb += &format!(" --onto {}", shell_word(member.path()));
-        }
-        verb
-    } else if status.running.is_some() {
-        return None;
-    } else if status.disks.iter().any(|disk| disk.state == DiskState::Behind) {
-        "repair".to_owned()
-    } else if status.state == PoolState::DataLost || notes.scrub_cursor != 0 {
-        "scrub".to_owned()
-    } else if status.chunks_to_convert > 0 {
-        "convert".to_owned()
-    } else {
-        return None;
+    let is_of_missing_member = |path: &Path| {
+        config.members().any(|(slot, member)| member.path() == path && store.roster().disk(slot).is_none())
     };
-
-    let pool = mountpoint.map_or_else(|| online_directories(store), shell_word);
-    Some(format!("mendfs {verb} {pool}"))
+    let mut unused = Vec::new();
+    for healed in notes.healed.iter().filter(|healed| config.slot_of(healed.disk).is_none()) {
+        let reason = format!(
+            "its drive ({}) went missing, and was rebuilt into the others. It is taken back if it returns",
+            healed.drive
+        );
+        unused.push(Unused { path: show(healed.path()), reason });
+    }
+    for stray in store.roster().strays().into_iter().filter(|stray| !is_of_missing_member(&stray.path)) {
+        if notes.healed.iter().all(|healed| healed.path() != stray.path) {
+            unused.push(Unused { path: show(&stray.path), reason: stray.reason });
+        }
+    }
+    unused
 }
 
 impl Status {
@@ -166,13 +186,17 @@ impl Status {
     pub fn of(store: &Store, mountpoint: Option<&Path>, running: Option<Progress>, problem: Option<String>) -> Self {
         let config = store.config();
         let notes = Notes::of(store);
-        let space = store.space().usable();
-        let disks: Vec<DiskStatus> = config.members().map(|(slot, member)| disk_status(store, slot, member)).collect();
+        let space = store.space().offered();
+        let outage = store.roster().outage();
+        let disks: Vec<DiskStatus> =
+            config.members().map(|(slot, member)| disk_status(store, &notes, slot, member)).collect();
 
-        let store_error = store.stopped().cloned().or(store.check_available().err());
+        let store_error = store.stopped().cloned().or(outage).or(store.check_available().err());
         let problem = store_error.map(|error| error.to_string()).or(problem);
-        let is_short = |slot: Slot| store.roster().disk(slot).is_none_or(|disk| disk.behind_since().is_some());
-        let short = disks.iter().filter(|disk| is_short(disk.slot)).count();
+        let short = disks
+            .iter()
+            .filter(|disk| disk.state == DiskState::Missing || store.roster().short_slots().contains(disk.slot))
+            .count();
         let state = if problem.is_some() {
             PoolState::Unavailable
         } else if !notes.lost.is_empty() {
@@ -183,9 +207,6 @@ impl Status {
             PoolState::Healthy
         };
 
-        let strays = store.roster().strays().into_iter().filter(|stray| {
-            config.members().all(|(slot, member)| member.path() != stray.path || store.roster().disk(slot).is_some())
-        });
         let Spec { family: code, data, parity, .. } = config.spec;
 
         let mut status = Self {
@@ -202,14 +223,20 @@ impl Status {
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             disks,
-            unused: strays.map(|stray| Unused { path: show(&stray.path), reason: stray.reason }).collect(),
+            unused: unused(store, &notes),
             running,
-            last_scrub: notes.last_scrub,
-            last_repair: notes.last_repair,
-            unrecoverable: notes.lost.into_iter().map(|(_, path)| path).collect(),
+            last_scrub: notes.last_scrub.clone(),
+            last_repair: notes.last_repair.clone(),
+            unrecoverable: notes.lost.iter().map(|(_, path)| path.clone()).collect(),
             next_command: None,
+            command_without_new_disk: None,
+            name: notes.name.clone(),
+            spares: Vec::new(),
+            self_heal: false,
         };
-        status.next_command = next_command(store, &status, mountpoint);
+        let adviser = Adviser { store, status: &status, notes: &notes, mountpoint };
+        (status.next_command, status.command_without_new_disk) =
+            (adviser.next_command(), adviser.command_without_new_disk());
         status
     }
 
@@ -229,6 +256,24 @@ impl Status {
 
 impl Upkeep {
     pub fn status(&self) -> Status {
-        Status::of(self.store(), self.mountpoint.as_deref(), self.progress(), None)
+        let status = Status::of(self.store(), self.mountpoint.as_deref(), self.progress(), None);
+        Status { self_heal: self.remedies.self_heal, ..status }
+    }
+
+    /// Like `status`. It looks into the spare's directory too, but does not wait long for that.
+    pub fn status_with_spares(&self) -> Status {
+        let spare = |path: &PathBuf| {
+            if self.store().config().members().any(|(_, member)| member.path() == path) {
+                return Spare { path: show(path), state: SpareState::Used, reason: None };
+            }
+            let checked = if answers(path) {
+                self.check_target(path, false).map(drop)
+            } else {
+                Err(Error::failed("it does not answer"))
+            };
+            let state = if checked.is_ok() { SpareState::Ready } else { SpareState::Unusable };
+            Spare { path: show(path), state, reason: checked.err().map(|error| error.to_string()) }
+        };
+        Status { spares: self.remedies.spare.iter().map(spare).collect(), ..self.status() }
     }
 }

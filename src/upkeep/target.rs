@@ -1,27 +1,42 @@
 //! Checking a real directory before a disk is made in it.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::Upkeep;
 use crate::base::error::{Error, Result};
+use crate::base::patience::answers;
 use crate::base::text::show;
 use crate::disk::volume::Site;
-use crate::disk::{Directory, is_own_entry};
+use crate::disk::{Directory, filesystem_of, is_own_entry};
 
-pub fn device_of(path: &Path) -> Option<u64> {
-    std::fs::metadata(path).ok().map(|metadata| metadata.dev())
+/// What systems and desktops leave on a disk that is otherwise empty.
+fn is_litter(name: &OsStr) -> bool {
+    const LITTER: [&str; 10] = [
+        "lost+found",
+        ".DS_Store",
+        "._.DS_Store",
+        ".Spotlight-V100",
+        ".fseventsd",
+        ".TemporaryItems",
+        "System Volume Information",
+        "$RECYCLE.BIN",
+        "Thumbs.db",
+        "desktop.ini",
+    ];
+    name.to_str().is_some_and(|name| LITTER.contains(&name) || name.starts_with(".Trash"))
 }
 
-pub fn same_directory(left: &Path, right: &Path) -> bool {
-    let identity = |path| std::fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
-    left == right || identity(left).is_some_and(|own| Some(own) == identity(right))
+/// Equal for two paths to one directory.
+pub fn identity_of(path: &Path) -> Option<(u64, u64)> {
+    let metadata = answers(path).then(|| std::fs::metadata(path).ok())??;
+    Some((metadata.dev(), metadata.ino()))
 }
 
-/// Fails unless `path` is a directory with nothing in it but `lost+found` and, if `or_disk`, a disk's files.
+/// Fails unless `path` is a directory with nothing in it but litter and, if `or_disk`, a disk's files.
 pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
     let unreadable = |cause| Error::failed(format!("cannot use {}: {cause}. Name an empty directory", show(path)));
     let names = std::fs::read_dir(path).map_err(unreadable)?.take(64).map(|entry| entry.map(|entry| entry.file_name()));
@@ -31,7 +46,7 @@ pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
     let is_vacated = |name: &OsString| {
         is_own_entry(name) && std::fs::read_dir(path.join(name)).is_ok_and(|mut entries| entries.next().is_none())
     };
-    names.retain(|name| name != "lost+found" && !is_vacated(name));
+    names.retain(|name| !is_litter(name) && !is_vacated(name));
 
     match names.iter().find(|name| !is_own_entry(name)) {
         Some(name) => {
@@ -44,15 +59,16 @@ pub fn check_empty(path: &Path, or_disk: bool) -> Result<()> {
 
 /// Where every member has a filesystem to itself, fails unless `path` has one too.
 fn check_own_device(path: &Path, members: &[&Path]) -> Result<()> {
-    let root = device_of(Path::new("/"));
-    let devices: Vec<Option<u64>> = members.iter().map(|member| device_of(member)).collect();
+    let root = filesystem_of(Path::new("/"));
+    let devices: Vec<Option<u64>> =
+        members.iter().map(|member| answers(member).then(|| filesystem_of(member))?).collect();
     let distinct: BTreeSet<Option<u64>> = devices.iter().copied().collect();
     let members_are_apart = distinct.len() == devices.len() && !distinct.contains(&root);
     if !members_are_apart {
         return Ok(());
     }
 
-    let device = device_of(path);
+    let device = filesystem_of(path);
     let mistake = match devices.iter().position(|own| *own == device) {
         Some(index) => format!("on the same filesystem as {}, so one failure would take both", show(members[index])),
         None if device == root => "on the root filesystem, so its disk is probably not mounted".to_owned(),

@@ -86,8 +86,9 @@ fn bytes_written(pool: &Pool, work: impl FnOnce(&File)) -> f64 {
     let before = pool.io_count("wchar");
     work(&file);
     file.sync_all().unwrap();
-    // A deletion makes df wait for a checkpoint.
-    pool.sh("fallocate -l 64k mnt/marker; sync mnt/marker; rm mnt/marker; df mnt").ok();
+    drop(file);
+    // This waits for a checkpoint.
+    crate::harness::wait_until("no file is open", || pool.sh("mendfs mount -o remount,ro d* mnt").code == Some(0));
     (pool.io_count("wchar") - before) as f64
 }
 

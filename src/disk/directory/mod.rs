@@ -4,9 +4,13 @@
 //! So when the directory is moved, deleted or unmounted, nothing lands in whatever
 //! then stands at its path.
 
+mod fitness;
 mod flush;
 mod kind;
 mod open_files;
+mod ownership;
+#[cfg(test)]
+mod tests;
 mod unsynced;
 
 use std::collections::BTreeSet;
@@ -26,8 +30,10 @@ use parking_lot::Mutex;
 use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
-use self::kind::Kind;
+use self::kind::{Kind, filesystem_id};
 use self::open_files::OpenFiles;
+use self::ownership::Heir;
+pub(super) use self::ownership::explain_denial;
 use self::unsynced::Unsynced;
 use super::guard::is_full;
 use super::volume::{Access, Name, Site, Space, Volume};
@@ -40,6 +46,9 @@ const FOLDER_BITS: u32 = 10;
 /// Both are shared among all volumes, so that the widest pool fits the usual limit of 1,024.
 const CACHED_DESCRIPTORS_MAX: usize = 384;
 const UNSYNCED_DESCRIPTORS_MAX: usize = 256;
+
+/// The kernel cuts a hint short at the device's readahead or its largest request, and this is the least of those.
+const HINT_BYTES_MAX: u64 = 128 << 10;
 
 static ATTACHED: AtomicUsize = AtomicUsize::new(0);
 
@@ -65,6 +74,12 @@ pub fn is_own_entry(name: &OsStr) -> bool {
     name == SHARDS || files.iter().any(|file| name == relative_path(*file).as_str())
 }
 
+/// A number that is equal for directories on one filesystem.
+pub fn filesystem_of(path: &Path) -> Option<u64> {
+    let folder = sys::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    filesystem_id(&folder.into()).ok()
+}
+
 /// One volume's part of a number of descriptors.
 fn share_of(descriptors: usize) -> usize {
     descriptors / ATTACHED.load(Relaxed).max(6)
@@ -88,11 +103,14 @@ fn open_folder(parent: impl AsFd, path: impl rustix::path::Arg) -> io::Result<Fi
     Ok(sys::openat(parent, path, flags, Mode::empty())?.into())
 }
 
-fn make_folder(parent: &File, name: &str) -> io::Result<bool> {
+fn make_folder(parent: &File, name: &str, heir: Heir) -> io::Result<bool> {
     match sys::mkdirat(parent, name, Mode::RWXU) {
-        Err(Errno::EXIST) => Ok(false),
-        other => Ok(other.map(|()| true)?),
+        Err(Errno::EXIST) => return Ok(false),
+        other => other?,
     }
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    heir.hand_over(&sys::openat(parent, name, flags, Mode::empty())?.into());
+    Ok(true)
 }
 
 fn sync_folder(folder: &File) -> io::Result<()> {
@@ -142,11 +160,15 @@ impl Site for Directory {
             sys::flock(&top, lock)?;
         }
         let shards = absent_as_none(open_folder(&top, SHARDS))?.map_or_else(OnceLock::new, OnceLock::from);
+        let (kind, heir, filesystem) = (Kind::of(&top)?, Heir::of(&top)?, filesystem_id(&top)?);
         ATTACHED.fetch_add(1, Relaxed);
         Ok(Arc::new(Attached {
             path: self.path.clone(),
             writable,
             top,
+            kind,
+            heir,
+            filesystem,
             shards,
             journal: OnceLock::new(),
             direct_works: AtomicBool::new(true),
@@ -168,6 +190,9 @@ struct Attached {
     path: PathBuf,
     writable: bool,
     top: File,
+    kind: Kind,
+    heir: Heir,
+    filesystem: u64,
     shards: OnceLock<File>,
     /// Held from `prepare` on, so that `probe` notices when it is deleted.
     journal: OnceLock<File>,
@@ -335,21 +360,38 @@ impl Volume for Attached {
     fn prefetch(&self, name: Name, ranges: &[Range<u64>]) {
         let Ok(file) = self.file(name, Access::Random) else { return };
         for range in ranges {
-            let _ = sys::fadvise(&*file, range.start, NonZeroU64::new(range.end - range.start), sys::Advice::WillNeed);
+            for start in range.clone().step_by(HINT_BYTES_MAX as usize) {
+                let length = NonZeroU64::new(HINT_BYTES_MAX.min(range.end - start));
+                let _ = sys::fadvise(&*file, start, length, sys::Advice::WillNeed);
+            }
+        }
+    }
+
+    fn evict(&self, name: Name) {
+        if let Ok(file) = self.file(name, Access::Random) {
+            let _ = sys::fadvise(&*file, 0, None, sys::Advice::DontNeed);
         }
     }
 
     fn create(&self, name: Name) -> io::Result<()> {
         if let Name::Shard(chunk) = name
-            && make_folder(self.shards_folder()?, &folder_name(chunk))?
+            && make_folder(self.shards_folder()?, &folder_name(chunk), self.heir)?
         {
             self.changed_folders.lock().insert(Folder::Shards);
         }
         self.open.close(name);
-        match self.open_anew(name, OFlags::CREATE | OFlags::EXCL) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(()),
+        let file = match self.open_anew(name, OFlags::CREATE | OFlags::EXCL) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                // It may have been made before a reset, and its folder not synced.
+                if matches!(name, Name::Shard(_)) {
+                    self.note_change(name);
+                }
+                return Ok(());
+            }
             other => other?,
         };
+        self.heir.hand_over(&file);
+        self.kind.overwrite_in_place(&file);
         self.unsynced.forget(name);
         self.note_change(name);
         Ok(())
@@ -387,6 +429,9 @@ impl Volume for Attached {
     }
 
     fn sync(&self, names: &[Name]) -> io::Result<()> {
+        if names.len() > 1 {
+            self.unsynced.start(names);
+        }
         for &name in names {
             let was_written = self.unsynced.sync(name)?;
             // Its length may have changed, or a killed process may have written it.
@@ -419,7 +464,7 @@ impl Volume for Attached {
 
     fn prepare(&self) -> io::Result<()> {
         if self.shards.get().is_none() {
-            make_folder(&self.top, SHARDS)?;
+            make_folder(&self.top, SHARDS, self.heir)?;
             let _ = self.shards.set(open_folder(&self.top, SHARDS)?);
         }
         self.create(Name::Journal)?;
@@ -442,58 +487,25 @@ impl Volume for Attached {
     }
 
     fn is_local(&self) -> io::Result<bool> {
-        Ok(Kind::of(&self.top)?.is_local())
+        Ok(self.kind.is_local())
+    }
+
+    fn check_fit(&self) -> io::Result<()> {
+        self.remove(Name::Reserve)?;
+        self.create(Name::Reserve)?;
+        let checked = self.open_anew(Name::Reserve, OFlags::empty()).and_then(|trial| fitness::check_holes(&trial));
+        self.remove(Name::Reserve).and(checked)
     }
 
     fn space(&self) -> io::Result<Space> {
         let figures = sys::fstatvfs(&self.top)?;
-        let out_of_inodes = figures.f_files > 0 && figures.f_favail < 16;
+
         Ok(Space {
-            device: sys::fstat(&self.top)?.st_dev,
+            device: self.filesystem,
             total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
-            free_bytes: if out_of_inodes { 0 } else { figures.f_bavail.saturating_mul(figures.f_frsize) },
+            free_bytes: figures.f_bavail.saturating_mul(figures.f_frsize),
+            free_inodes: (figures.f_files > 0).then_some(figures.f_favail),
+            copies_on_write: self.kind.copies_on_write(),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const SHARD: Name = Name::Shard(1);
-
-    #[test]
-    fn a_reader_cannot_send_writes_to_a_shard_that_was_replaced() {
-        let folder = tempfile::tempdir().unwrap();
-        let volume = Directory::site(folder.path().into()).attach(true).unwrap();
-        volume.prepare().unwrap();
-        let (path, is_done) = (folder.path().join(SHARDS).join(relative_path(SHARD)), AtomicBool::new(false));
-        let replace = |round: u32| {
-            volume.remove(SHARD)?;
-            volume.create(SHARD)?;
-            volume.write(SHARD, 0, &round.to_le_bytes(), Access::Random)?;
-            std::fs::read(&path).map(|found| found == round.to_le_bytes())
-        };
-        let miss = std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while !is_done.load(Relaxed) {
-                    let _ = volume.read(SHARD, 0, &mut [0; 4], Access::Random);
-                }
-            });
-            let miss = (0..2000).find(|round| !matches!(replace(*round), Ok(true)));
-            is_done.store(true, Relaxed);
-            miss
-        });
-        assert_eq!(miss, None);
-    }
-
-    #[test]
-    fn missing_entries_fail_the_probe_only_once_the_disk_is_in_use() {
-        let folder = tempfile::tempdir().unwrap();
-        let volume = Directory::site(folder.path().into()).attach(true).unwrap();
-        assert!(volume.probe().is_ok());
-        volume.prepare().unwrap();
-        std::fs::remove_file(folder.path().join("journal")).unwrap();
-        assert!(volume.probe().is_err());
     }
 }

@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::flush::flush;
 use crate::disk::volume::Name;
+use crate::disk::write_behind;
 
 #[derive(Default)]
 struct State {
@@ -69,6 +70,17 @@ impl Unsynced {
 
     fn take(&self, name: Name) -> Vec<Arc<File>> {
         self.state.lock().files.extract_if(.., |(known, _)| *known == name).map(|(_, file)| file).collect()
+    }
+
+    /// Sends the files' writes on their way together. The first sync then empties the drive's cache for all.
+    pub fn start(&self, names: &[Name]) {
+        let mut files = self.state.lock().files.clone();
+        files.retain(|(name, _)| names.contains(name));
+        for (name, file) in files {
+            if let Err(error) = write_behind::start(&file) {
+                self.note_failure(name, &error);
+            }
+        }
     }
 
     /// Returns whether there was anything to sync. Fails if any write to the file has ever been lost.

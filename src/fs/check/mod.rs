@@ -105,6 +105,10 @@ impl Fs {
     pub fn check_catalog(&self) -> Result<()> {
         let snapshot = self.commit_with(Catalog::snapshot)?;
         let Some(snapshot) = snapshot else { return Ok(()) };
+        // The check takes the pages in no order, which would cost a seek for each.
+        for chunk in self.store.catalog_file().chunks() {
+            self.store.read_ahead(&chunk, 0..chunk.capacity_bytes());
+        }
         audit::check(&Catalog::open_snapshot(snapshot)?, &self.store)
     }
 

@@ -58,7 +58,7 @@ impl Change<'_> {
 
             if within != (0..chunk_bytes) {
                 let chunk = self.chunk(row.id)?;
-                let edit = self.store.prepare_clear(&chunk, within)?;
+                let edit = self.store.prepare_clear(&chunk, within, self.old_bytes)?;
                 if edit.freed_bytes() < chunk.allocated_bytes() {
                     self.edit_own(inode, edit);
                     continue;

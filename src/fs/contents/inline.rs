@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::changeable;
-use crate::base::error::{Kind, Result};
+use crate::base::error::Result;
 use crate::base::ranges::split_at_multiples;
 use crate::catalog::{Catalog, PIECE_BYTES, PIECES, PIECES_MAX};
 use crate::fs::change::{Change, Obstacle};
@@ -116,7 +116,7 @@ impl Fs {
             from = ino + 1;
             match self.change_claiming(Claim::ToFree, |change| move_if_file(change, ino)) {
                 // A file that cannot be read stays as it is.
-                Err(error) if error.kind == Kind::Unavailable && self.store.stopped().is_none() => {}
+                Err(error) if self.store.is_out_of_reach(&error) => {}
                 moved => pace.advance(moved?)?,
             }
         }

@@ -40,6 +40,10 @@ pub(super) struct Stretch {
 }
 
 impl Stretch {
+    pub fn bytes(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
     /// Its bytes within a buffer that holds the file from `offset` on.
     pub fn in_buffer(&self, offset: u64) -> Range<usize> {
         (self.range.start - offset) as usize..(self.range.end - offset) as usize

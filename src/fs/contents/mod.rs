@@ -6,15 +6,18 @@
 //!
 //! Whatever lies beyond a file's size is a hole or zeros, so growing a file exposes nothing.
 
+mod ahead;
 mod allocate;
 mod clear;
 mod inline;
 mod map;
 mod read;
+mod relocate;
 mod write;
 
 use std::ops::Range;
 
+pub(super) use self::ahead::Streams;
 pub use self::allocate::Allocation;
 pub use self::write::Writer;
 use super::damage::{ALL, check_known};

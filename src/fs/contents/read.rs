@@ -12,6 +12,15 @@ use crate::fs::damage::check_known;
 use crate::fs::packs::Gathered;
 use crate::fs::{Fs, Ino, State};
 
+struct Plan {
+    /// Of the file.
+    size: u64,
+    /// How many of the bytes lie before its end.
+    count: usize,
+    stretches: Vec<Stretch>,
+    death_count: u64,
+}
+
 fn read_gathered(gathered: &Gathered, ino: Ino, range: Range<u64>, bytes: &mut [u8]) {
     for (number, within, part) in split_at_multiples(range, BLOCK) {
         let block = gathered.block(ino, number * BLOCK).expect("the map has just said that it is gathered");
@@ -20,7 +29,7 @@ fn read_gathered(gathered: &Gathered, ino: Ino, range: Range<u64>, bytes: &mut [
 }
 
 impl Fs {
-    fn map<'a>(&'a self, state: &'a State) -> Map<'a> {
+    pub(super) fn map<'a>(&'a self, state: &'a State) -> Map<'a> {
         Map { catalog: &state.catalog, store: &self.store, gathered: &state.packer.gathered }
     }
 
@@ -34,35 +43,37 @@ impl Fs {
         }
     }
 
-    /// `None` if the bytes moved while they were being read.
-    fn try_read(&self, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Option<usize>> {
-        let state = self.state.lock();
+    /// Fills in what the catalog and the memory have of the bytes, and finds out where the others are.
+    fn plan_read(&self, state: &State, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Plan> {
         let inode = regular(&state.catalog, ino)?;
         check_known(&state.catalog, ino, offset..offset.saturating_add(bytes.len() as u64))?;
         let count = inode.size.saturating_sub(offset).min(bytes.len() as u64) as usize;
-        let range = offset..offset + count as u64;
+        let mut plan = Plan { size: inode.size, count, stretches: Vec::new(), death_count: self.death_count() };
         if !inode.chunked || count == 0 {
             read_inline(&state.catalog, ino, offset, &mut bytes[..count])?;
-            return Ok(Some(count));
+            return Ok(plan);
         }
-
-        let stretches = self.map(&state).stretches(ino, range.clone())?;
-        for stretch in stretches.iter().filter(|stretch| stretch.place == Place::Gathered) {
+        plan.stretches = self.map(state).stretches(ino, offset..offset + count as u64)?;
+        for stretch in plan.stretches.iter().filter(|stretch| stretch.place == Place::Gathered) {
             read_gathered(&state.packer.gathered, ino, stretch.range.clone(), &mut bytes[stretch.in_buffer(offset)]);
         }
-        let death_count = self.death_count();
-        drop(state);
+        Ok(plan)
+    }
 
+    /// `None` if the bytes moved while they were being read.
+    fn try_read(&self, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Option<usize>> {
+        let Plan { size, count, stretches, death_count } =
+            self.locked(|state| self.plan_read(state, ino, offset, bytes))?;
+        self.read_ahead(ino, size, &stretches);
         match self.read_stored(&stretches, offset, bytes) {
             Err(error) if error.is(Errno::STALE) => return Ok(None),
             other => other?,
         }
-
         // Rows of a pack are given back as soon as their bytes have moved, and then read as zeros.
         let is_packed = stretches.iter().any(|stretch| matches!(stretch.place, Place::Packed(_)));
         if is_packed && self.death_count() != death_count {
-            let is_unmoved = self.map(&self.state.lock()).stretches(ino, range)? == stretches;
-            return Ok(is_unmoved.then_some(count));
+            let now = self.locked(|state| self.map(state).stretches(ino, offset..offset + count as u64))?;
+            return Ok((now == stretches).then_some(count));
         }
         Ok(Some(count))
     }
@@ -81,13 +92,14 @@ impl Fs {
 
     /// The first stretch of data at or after `offset`, if any. More may follow it at once.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<Range<u64>>> {
-        let state = self.state.lock();
-        let inode = regular(&state.catalog, ino)?;
-        if inode.chunked {
-            return self.map(&state).next_data(ino, offset.min(inode.size), inode.size);
-        }
-        let pieces = state.catalog.piece_ranges(ino)?.into_iter();
-        Ok(pieces.map(|piece| piece.start.max(offset)..piece.end.min(inode.size)).find(|data| !data.is_empty()))
+        self.locked(|state| {
+            let inode = regular(&state.catalog, ino)?;
+            if inode.chunked {
+                return self.map(state).next_data(ino, offset.min(inode.size), inode.size);
+            }
+            let pieces = state.catalog.piece_ranges(ino)?.into_iter();
+            Ok(pieces.map(|piece| piece.start.max(offset)..piece.end.min(inode.size)).find(|data| !data.is_empty()))
+        })
     }
 
     /// `SEEK_DATA`, or with `hole` `SEEK_HOLE`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::inline::stays_inline;
-use super::map::{Place, Stretch};
+use super::map::{Place, Spot, Stretch};
 use super::{BLOCK, changeable, checked_range, outward};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
@@ -70,13 +70,9 @@ impl Change<'_> {
     ) -> Result<Option<Arc<Chunk>>> {
         let (ino, start) = (inode.ino, stretch.range.start);
         let first_block_offset = outward(&stretch.range).start;
-        let own = match stretch.place {
+        let spot = match &stretch.place {
             Place::Gathered => {
                 self.gather_again(ino, first_block_offset, self.blocks_to_gather(ino, start, bytes));
-                return Ok(None);
-            }
-            Place::Packed(spot) => {
-                self.edit(self.store.prepare_write(&spot.chunk, spot.offset, bytes, self.claim)?);
                 return Ok(None);
             }
             Place::Nowhere if !is_large => {
@@ -84,12 +80,28 @@ impl Change<'_> {
                 inode.allocated_bytes += self.gather_new(ino, first_block_offset, blocks)?;
                 return Ok(None);
             }
-            Place::Nowhere => self.own_chunk_for_writing(ino, start / self.store.chunk_bytes())?,
-            Place::Own(spot) => spot.chunk,
+            Place::Nowhere => {
+                let chunk_bytes = self.store.chunk_bytes();
+                let chunk = self.own_chunk_for_writing(ino, start / chunk_bytes)?;
+                if start > chunk_bytes && !start.is_multiple_of(chunk_bytes) {
+                    self.store.space().expect_to_fill(chunk.slots());
+                }
+                Spot { chunk, offset: start % chunk_bytes }
+            }
+            Place::Packed(spot) | Place::Own(spot) => spot.clone(),
         };
-        let edit = self.store.prepare_write(&own, start % self.store.chunk_bytes(), bytes, self.claim)?;
-        self.edit_own(inode, edit);
-        Ok(Some(own))
+        let edit = self.prepare_write(&spot.chunk, spot.offset, bytes);
+        match stretch.place {
+            Place::Packed(_) | Place::Own(_) if self.has_room_elsewhere(&edit, stretch.bytes()) => {
+                self.relocate(inode, &stretch, Some(bytes))?;
+            }
+            Place::Packed(_) => self.edit(edit?),
+            _ => {
+                self.edit_own(inode, edit?);
+                return Ok(Some(spot.chunk));
+            }
+        }
+        Ok(None)
     }
 
     /// Writes to a file that is not inline. Returns the last of its own chunks that this changes.

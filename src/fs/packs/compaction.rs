@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::packed_bytes_max;
 use crate::base::buffer::Buffer;
-use crate::base::error::{Errno, Kind, Result};
+use crate::base::error::{Errno, Result};
 use crate::catalog::{ChunkRow, Extent, PACKS, PIECES};
 use crate::code::BLOCK_BYTES;
 use crate::format::{Block, ChunkId};
@@ -45,7 +45,7 @@ impl Fs {
             match self.tidy(id, pace) {
                 // The next deletion brings room, and another try.
                 Err(error) if error.is(Errno::NOSPC) || error.is(Errno::STALE) => {}
-                Err(error) if error.kind == Kind::Unavailable && self.store.stopped().is_none() => {}
+                Err(error) if self.store.is_out_of_reach(&error) => {}
                 other => other?,
             }
         }
@@ -78,7 +78,7 @@ impl Fs {
 
     /// Moves all that can be read out of a pack, which goes with its last extent.
     pub fn empty_pack(&self, pack: &Arc<Chunk>, pace: &dyn Pace) -> Result<()> {
-        self.seal_pack(&mut self.state.lock(), pack)?;
+        self.locked(|state| self.seal_pack(state, pack))?;
         self.note_change();
         let mut offset = 0;
         loop {

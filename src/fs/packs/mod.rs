@@ -102,7 +102,9 @@ impl Change<'_> {
         let is_first = packer.gathered.bytes() + self.packer_changes.promised_bytes == 0;
         // With disks away, one bad block can be the end of the last row.
         let has_sound_end = |open: &OpenPack| {
-            !is_first || open.away_count == 0 || self.store.can_extend_row(&open.chunk, open.filled_bytes)
+            !is_first
+                || open.away_count == 0
+                || self.store.can_extend_row(&open.chunk, open.filled_bytes, self.old_bytes)
         };
         let fits = |open: &&OpenPack| {
             open.filled_bytes + packer.gathered.bytes() + all_bytes <= open.chunk.capacity_bytes()

@@ -6,6 +6,7 @@ use super::OpenPack;
 use crate::base::error::Result;
 use crate::catalog::{Catalog, Extent, PACKS};
 use crate::code::BLOCK_BYTES;
+use crate::fs::locking::check_nothing_missed;
 use crate::fs::{Fs, Ino, State, load_chunk};
 use crate::store::{Chunk, Claim, Edit};
 
@@ -63,9 +64,10 @@ impl Fs {
         self.place(state, &files)?;
 
         let Some(open) = state.packer.open.as_mut().filter(|open| open.may_be_empty) else { return Ok(()) };
-        open.may_be_empty = false;
         let chunk = open.chunk.clone();
-        if state.catalog.extent_after(chunk.id, 0)?.is_none() {
+        if state.catalog.extent_after(chunk.id, 0)?.is_some() {
+            open.may_be_empty = false;
+        } else {
             state.catalog.transaction(|| state.catalog.delete_chunk(chunk.id))?;
             self.store.delete_chunk(&chunk);
             state.packer.open = None;
@@ -88,14 +90,15 @@ impl Fs {
     }
 
     /// The pack that was being filled when the pool was last open, if it can take `bytes` more.
-    fn resumable_pack(&self, catalog: &Catalog, bytes: u64, claim: Claim) -> Option<OpenPack> {
+    fn resumable_pack(&self, state: &State, bytes: u64, claim: Claim) -> Option<OpenPack> {
+        let catalog = &state.catalog;
         let row = catalog.chunk_from_end(PACKS, 0..u64::MAX, 0).ok()??;
         let chunk = load_chunk(catalog, &self.store, row.id).ok()?;
         let filled_bytes = catalog.extent_before(row.id, u64::MAX).ok()??.in_pack().end;
         if filled_bytes + bytes > chunk.capacity_bytes() || !self.store.suits_new_data(&chunk) {
             return None;
         }
-        if self.store.away_count(&chunk) > 0 || !self.store.can_extend_row(&chunk, filled_bytes) {
+        if self.store.away_count(&chunk) > 0 || !self.store.can_extend_row(&chunk, filled_bytes, &state.old_bytes) {
             return None;
         }
         self.store.promise_append(&chunk, filled_bytes..filled_bytes, bytes, claim).ok()?;
@@ -103,13 +106,13 @@ impl Fs {
     }
 
     pub(in crate::fs) fn open_another_pack(&self, state: &mut State, claim: Claim, bytes: u64) -> Result<()> {
-        let may_resume = !state.packer.has_opened_any;
+        let resumed = if state.packer.has_opened_any { None } else { self.resumable_pack(state, bytes, claim) };
+        check_nothing_missed(&state.catalog, &state.old_bytes)?;
         self.close_pack(state)?;
-        if may_resume && let Some(open) = self.resumable_pack(&state.catalog, bytes, claim) {
-            state.packer.open = Some(open);
+        if resumed.is_some() {
+            state.packer.open = resumed;
             return Ok(());
         }
-
         let chunk = self.change_locked(state, claim, |change| {
             let chunk = change.store.create_chunk(claim)?;
             change.adopt_chunk(&chunk, PACKS, chunk.id)?;

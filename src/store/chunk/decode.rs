@@ -7,7 +7,6 @@
 //! would give bytes that nobody wrote. So there a spare node is read too, and must agree.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Geometry, NodeSet, View};
 use crate::base::buffer::Buffer;
@@ -218,10 +217,11 @@ impl View<'_> {
         let blocks = rows.scaled(geometry.row_blocks);
         let stale = *self.chunk.stale_hint.lock();
         let mut untried: Vec<usize> = self.online_nodes().minus(avoid).iter().collect();
-        untried.sort_by_key(|node| (stale.contains(*node), !wanted.contains(*node)));
+        let shunned = self.shunned_nodes();
+        untried.sort_by_key(|node| (stale.contains(*node), shunned.contains(*node), !wanted.contains(*node)));
         let (enough, access) = match effort {
             Effort::Thorough => (geometry.nodes, Access::Direct),
-            Effort::Look | Effort::Heal => (geometry.nodes_to_decode(), Access::Sequential),
+            Effort::Look | Effort::Heal => (geometry.nodes_to_decode(), Access::Random),
         };
 
         let mut decoded = Decoded::new(geometry);
@@ -244,7 +244,7 @@ impl View<'_> {
     /// `contents`, which holds the blocks `all`, has recovered. Returns how many.
     pub fn heal(&self, node: usize, all: &Ranges, contents: &Option<Blocks>, bad: &Ranges) -> u64 {
         let Some(disk) = self.disk(node) else { return 0 };
-        disk.errors.checksum.fetch_add(bad.count().into(), Relaxed);
+        let new_count = disk.errors.note_bad_blocks(self.chunk.id, bad);
 
         let all: Vec<u32> = all.values().collect();
         let (indexes, blocks): (Vec<u32>, Vec<&[u8]>) =
@@ -253,7 +253,9 @@ impl View<'_> {
             return 0;
         }
         let (chunk, path) = (self.chunk.id, disk.shown_path());
-        log::warn!("{} bad blocks in chunk {chunk:x} on {path}, {} recovered", bad.count(), blocks.len());
+        if new_count > 0 {
+            log::warn!("{} bad blocks in chunk {chunk:x} on {path}, {} recovered", bad.count(), blocks.len());
+        }
         if blocks.is_empty() {
             return 0;
         }

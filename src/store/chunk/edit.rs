@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::state::Pending;
 use super::striping::{blocks_touched, blocks_within, bytes_of};
-use super::{Chunk, Chunks};
+use super::{Chunk, Chunks, OldBytes};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
@@ -135,25 +135,32 @@ fn to_last_row(chunk: &Chunk, range: Range<u64>) -> Range<u64> {
 impl Chunks {
     fn check_changeable(&self, chunk: &Chunk) -> Result<()> {
         self.roster.check_writable()?;
-        match self.view(chunk).can_change() {
+        match self.is_all_present(chunk) || self.view(chunk).can_change() {
             true => Ok(()),
             false => Err(Error::unavailable(format!("too few disks have chunk {:x} up to date", chunk.id))),
         }
     }
 
     /// Promises the space of those rows of `bytes` that have none yet, and returns them.
-    fn promise_rows(&self, chunk: &Chunk, bytes: &Range<u64>, claim: Claim) -> Result<Ranges> {
+    fn promise_rows(&self, chunk: &Chunk, bytes: &Range<u64>, overwrites: bool, claim: Claim) -> Result<Ranges> {
         let pending = chunk.pending.lock();
         let rows = pending.striping.rows_of(&blocks_touched(bytes).into());
-        let new = rows.minus(&pending.layout.rows).minus(&pending.layout.held);
-        if !new.is_empty() {
-            self.space.promise(pending.layout.slots(), chunk.geometry.space_bytes(new.count()), claim)?;
-        }
+        let unwritten = rows.minus(&pending.layout.rows);
+        let new = unwritten.minus(&pending.layout.held);
+        let overwritten = if overwrites { rows.count() - unwritten.count() } else { 0 };
+        let [new_bytes, overwritten_bytes] = [new.count(), overwritten].map(|rows| chunk.geometry.space_bytes(rows));
+        self.space.promise_write(pending.layout.slots(), new_bytes, overwritten_bytes, claim)?;
         Ok(new)
     }
 
     /// The new contents of the blocks that `bytes` touch when they are put at `offset`.
-    fn blocks_after_write(&self, chunk: &Chunk, offset: u64, bytes: &[u8]) -> Result<Vec<(u32, Block)>> {
+    fn blocks_after_write(
+        &self,
+        chunk: &Arc<Chunk>,
+        offset: u64,
+        bytes: &[u8],
+        old: &OldBytes,
+    ) -> Result<Vec<(u32, Block)>> {
         let range = offset..offset + bytes.len() as u64;
         let mut blocks = Vec::new();
         for number in blocks_touched(&range) {
@@ -166,7 +173,7 @@ impl Chunks {
             }
 
             let mut merged = [0; BLOCK_BYTES];
-            self.view(chunk).read(whole.start, &mut merged)?;
+            self.read_old(old, chunk, whole.start, &mut merged)?;
             merged[(covered.start - whole.start) as usize..][..new.len()].copy_from_slice(new);
             blocks.push((number, Block::from(merged)));
         }
@@ -175,9 +182,11 @@ impl Chunks {
 
     /// A block whose node is absent is stored only in the parity, and that is worked out from the
     /// block's old contents unless its whole row is new. So those must be known before the write is accepted.
-    fn check_storable(&self, chunk: &Chunk, range: &Range<u64>) -> Result<()> {
-        let view = self.view(chunk);
-        let absent = view.absent_nodes();
+    fn check_storable(&self, chunk: &Arc<Chunk>, range: &Range<u64>, old: &OldBytes) -> Result<()> {
+        if self.is_all_present(chunk) {
+            return Ok(());
+        }
+        let absent = self.view(chunk).absent_nodes();
         if absent.is_empty() {
             return Ok(());
         }
@@ -188,33 +197,40 @@ impl Chunks {
         let at_risk: Ranges =
             in_partial_rows.values().filter(|block| absent.contains(striping.locate(*block).0)).collect();
         for bytes in at_risk.runs().map(bytes_of) {
-            view.read(bytes.start, &mut Buffer::dirty((bytes.end - bytes.start) as usize))?;
+            self.read_old(old, chunk, bytes.start, &mut Buffer::dirty((bytes.end - bytes.start) as usize))?;
         }
         Ok(())
     }
 
     /// Whether the row in which an append at `offset` would start can be read, and so can get the right parity.
-    pub fn can_extend_row(&self, chunk: &Chunk, offset: u64) -> bool {
+    pub fn can_extend_row(&self, chunk: &Arc<Chunk>, offset: u64, old: &OldBytes) -> bool {
         let row_bytes = chunk.row_data_bytes();
         let start = offset - offset % row_bytes;
-        start == offset || self.view(chunk).read(start, &mut Buffer::dirty(row_bytes as usize)).is_ok()
+        start == offset || self.read_old(old, chunk, start, &mut Buffer::dirty(row_bytes as usize)).is_ok()
     }
 
-    pub fn prepare_write(&self, chunk: &Arc<Chunk>, offset: u64, bytes: &[u8], claim: Claim) -> Result<Edit> {
+    pub fn prepare_write(
+        &self,
+        chunk: &Arc<Chunk>,
+        offset: u64,
+        bytes: &[u8],
+        claim: Claim,
+        old: &OldBytes,
+    ) -> Result<Edit> {
         let range = offset..offset + bytes.len() as u64;
         assert!(!bytes.is_empty() && range.end <= chunk.geometry.capacity_bytes);
         if claim != Claim::Always {
             self.check_changeable(chunk)?;
-            self.check_storable(chunk, &range)?;
+            self.check_storable(chunk, &range, old)?;
         }
 
-        let blocks = self.blocks_after_write(chunk, offset, bytes)?;
-        let gained = self.promise_rows(chunk, &range, claim)?;
+        let blocks = self.blocks_after_write(chunk, offset, bytes, old)?;
+        let gained = self.promise_rows(chunk, &range, true, claim)?;
         Ok(Edit { blocks, gained, written: Some(range), ..Edit::new(chunk) })
     }
 
     /// Makes `range` read as zeros, and gives back its whole rows.
-    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
+    pub fn prepare_clear(&self, chunk: &Arc<Chunk>, range: Range<u64>, old: &OldBytes) -> Result<Edit> {
         self.check_changeable(chunk)?;
         let range = to_last_row(chunk, range);
 
@@ -230,7 +246,7 @@ impl Chunks {
         for edge in edges_with_data.runs().map(bytes_of) {
             let edge = edge.start.max(range.start)..edge.end.min(range.end);
             let zeros = vec![0; (edge.end - edge.start) as usize];
-            blocks.extend(self.blocks_after_write(chunk, edge.start, &zeros)?);
+            blocks.extend(self.blocks_after_write(chunk, edge.start, &zeros, old)?);
         }
         Ok(Edit { blocks, cleared, ..Edit::new(chunk) })
     }
@@ -238,7 +254,7 @@ impl Chunks {
     /// Takes the space for `range` now, so that writing it later needs none.
     pub fn prepare_allocate(&self, chunk: &Arc<Chunk>, range: Range<u64>) -> Result<Edit> {
         self.check_changeable(chunk)?;
-        let held = self.promise_rows(chunk, &range, Claim::IfRoom)?;
+        let held = self.promise_rows(chunk, &range, false, Claim::IfRoom)?;
         Ok(Edit { gained: held.clone(), held, ..Edit::new(chunk) })
     }
 

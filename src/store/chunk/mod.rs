@@ -3,10 +3,12 @@
 //! Nothing here knows of groups but by their numbers. A change is made in memory, and
 //! whoever asked for it tells the open group.
 
+mod ahead;
 mod closing;
 mod decode;
 mod edit;
 mod geometry;
+mod old_bytes;
 mod read;
 mod state;
 mod stream;
@@ -24,6 +26,7 @@ pub(super) use self::closing::ClosedChunk;
 pub(super) use self::decode::{Decoded, Effort};
 pub use self::edit::Edit;
 pub(super) use self::geometry::Geometry;
+pub use self::old_bytes::OldBytes;
 pub use self::state::Chunk;
 pub(super) use self::view::View;
 use self::write_behind::WriteBehind;
@@ -139,7 +142,7 @@ impl Chunks {
         let shape = Shape { capacity_bytes, unit_rows, is_chained: true };
 
         let slots = self.space.choose_slots(spec, id)?;
-        self.space.promise(slots.iter().copied().collect(), SHARD_OVERHEAD_BYTES, claim)?;
+        self.space.promise_shard(slots.iter().copied().collect(), SHARD_OVERHEAD_BYTES, claim)?;
         let places = slots.into_iter().map(|slot| Place { slot, stamp: 0, placed: 0 }).collect();
         let (rows, held, wide) = Default::default();
         self.load(Layout { id, spec, shape, places, rows, held, wide })

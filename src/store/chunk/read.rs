@@ -4,23 +4,42 @@
 use std::sync::Arc;
 
 use super::decode::good_block;
-use super::state::Changes;
+use super::state::{Changes, Pending};
 use super::striping::{Striping, blocks_touched};
 use super::{Effort, NodeSet, View};
 use crate::base::error::{Errno, Error, Result};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
-use crate::disk::volume::Access;
 
 /// The caller's buffer, addressed by the chunk's block numbers.
-struct Target<'a> {
+pub(super) struct Target<'a> {
     offset: u64,
     bytes: &'a mut [u8],
     striping: Arc<Striping>,
 }
 
-impl Target<'_> {
-    fn put(&mut self, block: u32, contents: &[u8]) {
+impl<'a> Target<'a> {
+    pub fn new(offset: u64, bytes: &'a mut [u8], pending: &Pending) -> Self {
+        Self { offset, bytes, striping: pending.striping.clone() }
+    }
+
+    /// Takes what has changed in memory of the blocks `wanted`, and returns the rest.
+    pub fn take_changes(&mut self, pending: &Pending, wanted: Ranges) -> Ranges {
+        let rest = self.take_from(&pending.open, wanted);
+        match &pending.closing {
+            Some(closing) => self.take_from(closing, rest),
+            None => rest,
+        }
+    }
+
+    /// Returns those of `wanted` that lie in `rows`. The others are holes.
+    pub fn keep_rows(&mut self, wanted: &Ranges, rows: &Ranges) -> Ranges {
+        let kept = self.striping.blocks_among(wanted, rows);
+        self.put_zeros(&wanted.minus(&kept));
+        kept
+    }
+
+    pub fn put(&mut self, block: u32, contents: &[u8]) {
         let start = u64::from(block) * BLOCK_BYTES as u64;
         let skipped = self.offset.saturating_sub(start) as usize;
         let position = start.saturating_sub(self.offset) as usize;
@@ -58,18 +77,12 @@ impl View<'_> {
         if self.is_gone() {
             return Err(Errno::STALE.into());
         }
-        let mut wanted = Ranges::from(blocks_touched(&(offset..offset + bytes.len() as u64)));
-
+        let wanted = Ranges::from(blocks_touched(&(offset..offset + bytes.len() as u64)));
         let pending = self.chunk.pending.lock();
-        let mut target = Target { offset, bytes, striping: pending.striping.clone() };
-        wanted = target.take_from(&pending.open, wanted);
-        if let Some(closing) = &pending.closing {
-            wanted = target.take_from(closing, wanted);
-        }
+        let mut target = Target::new(offset, bytes, &pending);
+        let unchanged = target.take_changes(&pending, wanted);
         drop(pending);
-
-        let on_disks = target.striping.blocks_among(&wanted, self.rows());
-        target.put_zeros(&wanted.minus(&on_disks));
+        let on_disks = target.keep_rows(&unchanged, self.rows());
         if on_disks.is_empty() {
             return Ok(());
         }
@@ -86,16 +99,15 @@ impl View<'_> {
             indexes[node].push(index);
             nodes.insert(node);
         }
-        let usable = self.online_nodes().minus(*self.chunk.stale_hint.lock());
-        if !nodes.minus(usable).is_empty() {
+        let sets: Vec<Ranges> = indexes.iter().map(|indexes| indexes.iter().copied().collect()).collect();
+        if !nodes.minus(self.preferred_nodes()).is_empty() {
+            nodes.iter().for_each(|node| self.sample_if_shunned(node, &sets[node]));
             // Decoding reads the other nodes anyway.
             return wanted;
         }
-
-        let sets: Vec<Ranges> = indexes.iter().map(|indexes| indexes.iter().copied().collect()).collect();
         let asked: Vec<(usize, &Ranges)> = nodes.iter().map(|node| (node, &sets[node])).collect();
         let mut failed = Ranges::default();
-        for (node, found) in nodes.iter().zip(self.fetch(&asked, Access::Sequential)) {
+        for (node, found) in nodes.iter().zip(self.fetch_promptly(&asked)) {
             for &index in &indexes[node] {
                 let block = target.striping.block_at(node, index);
                 match good_block(&found.blocks, &indexes[node], index) {

@@ -63,6 +63,8 @@ pub(super) struct Pending {
     pub run: Range<u64>,
     /// Nodes whose shard has moved to another disk in the open group.
     pub moved: NodeSet,
+    /// Differs after every change to what the disks hold.
+    pub stored_version: u64,
     /// Counts the edits that brought new contents.
     pub write_count: u64,
     pub has_files: bool,
@@ -87,6 +89,7 @@ impl Pending {
     }
 
     pub fn note_stored_change(&mut self, rows: &Ranges) {
+        self.stored_version += 1;
         if let Some(watch) = &mut self.stored_watch {
             watch.add(rows);
         }
@@ -131,6 +134,7 @@ impl Chunk {
                 run: 0..0,
                 moved: NodeSet::EMPTY,
                 write_count: 0,
+                stored_version: 0,
                 has_files: layout.places.iter().any(|place| place.stamp != 0),
                 deleted: false,
                 in_journal: false,
@@ -228,9 +232,9 @@ impl Chunk {
         WriteUnderWay(self.writes_under_way.clone())
     }
 
-    /// Reads queue behind any writes that they must see.
-    pub(in crate::store) fn read_lane(&self) -> Lane {
-        if self.writes_under_way.load(SeqCst) > 0 { Lane::Write } else { Lane::Read }
+    /// The lane for a read that would take `usual`. It must queue behind any writes that it must see.
+    pub(in crate::store) fn read_lane(&self, usual: Lane) -> Lane {
+        if self.writes_under_way.load(SeqCst) > 0 { Lane::Write } else { usual }
     }
 
     /// Whether its shard files have been made, or are about to be.

@@ -81,7 +81,7 @@ impl Chunks {
             let under_way = chunk.write_under_way();
             tickets.push(disk.submit(Lane::Write, move |disk| {
                 let _under_way = under_way;
-                disk.write_fresh(&shard, &blocks, &bytes)
+                disk.write_fresh(&shard, &blocks, bytes)
             }));
         }
         self.write_behind.add(tickets, total_bytes);

@@ -22,6 +22,12 @@ impl Chunks {
     pub fn view<'a>(&'a self, chunk: &'a Chunk) -> View<'a> {
         View { chunks: self, chunk, stored: chunk.stored.read() }
     }
+
+    /// Whether all the chunk's disks are there and up to date. Unlike a view, it never waits.
+    pub(super) fn is_all_present(&self, chunk: &Chunk) -> bool {
+        let is_present = |slot| self.roster.disk(slot).is_some_and(|disk| disk.behind_since().is_none());
+        chunk.slots().iter().all(is_present) && chunk.stale_hint.lock().is_empty()
+    }
 }
 
 impl View<'_> {
@@ -81,23 +87,56 @@ impl View<'_> {
             || self.current_nodes(online).len() >= geometry.data
     }
 
-    /// Reads the given blocks of each node, all disks at once.
-    pub(super) fn fetch(&self, asked: &[(usize, &Ranges)], access: Access) -> Vec<Fetched> {
-        let lane = self.chunk.read_lane();
+    /// The nodes whose disks are slow, or are being waited for.
+    pub fn shunned_nodes(&self) -> NodeSet {
+        self.chunk.geometry.all_nodes().filter(|node| self.disk(node).is_some_and(|disk| disk.is_shunned()))
+    }
+
+    /// The nodes to read from. The shunned ones are among them only if the others are too few.
+    pub(super) fn preferred_nodes(&self) -> NodeSet {
+        let usable = self.online_nodes().minus(*self.chunk.stale_hint.lock());
+        let prompt = usable.minus(self.shunned_nodes());
+        if prompt.len() >= self.chunk.geometry.data { prompt } else { usable }
+    }
+
+    pub(super) fn sample_if_shunned(&self, node: usize, blocks: &Ranges) {
+        if let Some(disk) = self.disk(node).filter(|disk| disk.is_shunned()) {
+            disk.sample(self.chunk.shard(node), self.place(node).stamp, blocks);
+        }
+    }
+
+    fn ask(&self, asked: &[(usize, &Ranges)], access: Access) -> Vec<Option<Ticket<Fetched>>> {
+        let lane = self.chunk.read_lane(Lane::Read);
         let start = |&(node, blocks): &(usize, &Ranges)| {
             let (shard, stamp, blocks) = (self.chunk.shard(node), self.place(node).stamp, blocks.clone());
             Some(self.disk(node)?.submit(lane, move |disk| disk.read_blocks(&shard, stamp, &blocks, access)))
         };
-        let tickets: Vec<Option<Ticket<Fetched>>> = asked.iter().map(start).collect();
+        asked.iter().map(start).collect()
+    }
 
+    fn note_answer(&self, node: usize, answer: Option<Fetched>) -> Fetched {
+        match &answer {
+            Some(Fetched { blocks: Some(_), .. }) => self.chunk.stale_hint.lock().remove(node),
+            // A disk that was not waited for to the end may well have the shard.
+            None if self.disk(node).is_some() => {}
+            _ => self.chunk.stale_hint.lock().insert(node),
+        }
+        answer.unwrap_or(Fetched { blocks: None, bytes_read: 0 })
+    }
+
+    /// Reads the given blocks of each node, all disks at once.
+    pub(super) fn fetch(&self, asked: &[(usize, &Ranges)], access: Access) -> Vec<Fetched> {
+        let answers = self.ask(asked, access).into_iter().map(|ticket| ticket?.wait());
+        asked.iter().zip(answers).map(|(&(node, _), answer)| self.note_answer(node, answer)).collect()
+    }
+
+    /// Like `fetch`, but it stops waiting for a node as soon as decoding it would be quicker.
+    pub(super) fn fetch_promptly(&self, asked: &[(usize, &Ranges)]) -> Vec<Fetched> {
         let mut results = Vec::new();
-        for (&(node, _), ticket) in asked.iter().zip(tickets) {
-            let found = ticket.and_then(Ticket::wait).unwrap_or(Fetched { blocks: None, bytes_read: 0 });
-            match found.blocks {
-                Some(_) => self.chunk.stale_hint.lock().remove(node),
-                None => self.chunk.stale_hint.lock().insert(node),
-            }
-            results.push(found);
+        for (&(node, _), ticket) in asked.iter().zip(self.ask(asked, Access::Random)) {
+            let is_hopeless = |disk: &Disk| disk.is_shunned() && !self.preferred_nodes().contains(node);
+            let answer = ticket.and_then(|ticket| ticket.wait_unless(is_hopeless));
+            results.push(self.note_answer(node, answer));
         }
         results
     }

@@ -105,6 +105,11 @@ impl Turn<'_> {
         self.groups.roster.unseat(slot)
     }
 
+    /// Lets go of a member's disk until it is readmitted.
+    pub fn take_offline(&mut self, slot: Slot, reason: &str) {
+        self.groups.roster.take_offline(slot, reason);
+    }
+
     /// Verifies each disk's labels and journal head, and mends them.
     pub fn mend_labels(&mut self) {
         self.groups.roster.mend_labels();

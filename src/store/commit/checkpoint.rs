@@ -14,9 +14,9 @@ const WAITING_SUMS_MAX: usize = 1 << 20;
 const TOUCHED_CHUNKS_MAX: usize = 1024;
 
 impl Turn<'_> {
-    /// Whether the journals hold anything, or a heal is waiting for its sync.
+    /// Whether the journals hold anything, or a heal is waiting for its sync. A rebuilding syncs its own disk.
     pub fn has_work_for_checkpoint(&self) -> bool {
-        let has_work = |disk: &Disk| disk.journal_bytes() > 0 || disk.has_unsynced();
+        let has_work = |disk: &Disk| disk.journal_bytes() > 0 || (disk.has_unsynced() && !disk.is_rebuilding());
         self.groups.roster.online_disks().iter().any(|(_, disk)| has_work(disk))
     }
 
@@ -66,6 +66,7 @@ impl Turn<'_> {
         }
         groups.chunks.forget_unused();
         groups.settle_if_idle();
+        groups.space.note_checkpoint();
         groups.space.expire();
         Ok(())
     }

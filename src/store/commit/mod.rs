@@ -49,6 +49,7 @@ impl Groups {
     /// The groups of a pool that stands at `position`, in `state`.
     fn new(roster: Roster, position: Group, state: State) -> Result<Self> {
         let roster = Arc::new(roster);
+        roster.note_quorum(&state.pool, Some(position));
         let space = Arc::new(Space::new(roster.clone()));
         let chunks = Arc::new(Chunks::new(roster.clone(), space.clone()));
 

@@ -115,6 +115,11 @@ impl Groups {
         !open.dirty.is_empty() || open.catalog_changed || self.roster.has_changed_config()
     }
 
+    /// Whether rows of the open group are on the disks already.
+    pub fn has_streamed(&self) -> bool {
+        self.open.lock().streamed_bytes > 0
+    }
+
     pub fn has_frees_pending(&self) -> bool {
         self.open.lock().frees_pending
     }
@@ -149,6 +154,7 @@ impl Groups {
             return;
         }
         chunk.mark_deleted();
+        self.space.note_freed(chunk.slots(), chunk.shard_space_bytes());
         open.touch(chunk);
         open.frees_pending = true;
 
@@ -163,6 +169,9 @@ impl Groups {
         }
         let chunk = edit.chunk().clone();
         let frees_space = edit.frees_space();
+        if frees_space {
+            self.space.note_freed(chunk.slots(), edit.freed_bytes() / u64::from(chunk.spec().data));
+        }
         let cost_bytes = edit.apply();
 
         let mut open = self.open.lock();
@@ -196,7 +205,7 @@ impl Groups {
     pub fn settle_if_idle(&self) {
         let promises = self.space.promises();
         if !self.is_dirty() {
-            self.space.settle(promises);
+            self.space.note_committed(promises);
         }
     }
 

@@ -58,7 +58,7 @@ impl Turn<'_> {
         if closed.summary.chunks.iter().any(|chunk| !chunk.allocate.is_empty()) {
             self.checkpoint()?;
         }
-        groups.space.settle(closed.promises);
+        groups.space.note_committed(closed.promises);
         Ok(())
     }
 
@@ -80,6 +80,8 @@ impl Turn<'_> {
         let advanced = self.committed.state.pool.clone().advanced(summary);
         self.committed.state.pool =
             advanced.ok_or_else(|| Error::failed("the pool's state has become inconsistent"))?;
+        let changed = (!summary.chunks.is_empty()).then(|| self.next_group());
+        self.groups.roster.note_quorum(&self.committed.state.pool, changed);
         Ok(())
     }
 

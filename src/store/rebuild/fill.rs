@@ -7,18 +7,18 @@ use std::sync::Arc;
 
 use super::helping::{Question, Task, ask};
 use super::new_shards::{Target, nodes_in_place, sync_targets};
+use super::schedule::{self, Schedule};
 use super::{Helpers, Method, Pace, Rebuild, Rebuilder, Reply, Tally};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::ranges::Ranges;
 use crate::code::{BLOCK_BYTES, NodeMask, RepairPlan};
 use crate::disk::{Blocks, Lane};
+use crate::format::SlotSet;
 use crate::store::chunk::{Decoded, Effort, Geometry, NodeSet, View};
 
 /// One huge page, which a device can fill in one request.
 const WINDOW_BYTES: usize = 2 << 20;
-/// How much may be asked for and not yet used, over all helpers.
-const ASKED_BYTES_MAX: usize = 32 << 20;
 
 /// A part of a shard that is rebuilt by a plan.
 struct Planned {
@@ -35,6 +35,7 @@ struct Window {
     /// Without a plan, the answers are the rows themselves: of the node being moved, or of k others.
     planned: Option<Planned>,
     questions: Vec<Question>,
+    /// What the replies take of memory.
     bytes: usize,
 }
 
@@ -98,20 +99,29 @@ impl Rebuilder<'_> {
         pace: &dyn Pace,
         tally: &mut Tally,
     ) -> Result<()> {
+        let task_of = |rebuild: &Rebuild| schedule::Task {
+            disks: self.disks_of(rebuild, method),
+            windows: self.windows_of(rebuild, method),
+        };
+        let mut schedule = Schedule::new(rebuilds.iter().map(task_of).collect());
         let mut queue: VecDeque<Window> = VecDeque::new();
-        for index in 0..rebuilds.len() {
-            for bytes in self.windows_of(&rebuilds[index], method) {
-                queue.extend(self.ask_window(&rebuilds[index], index, method, helpers, bytes));
-                while queue.len() > 1 && queue.iter().map(|window| window.bytes).sum::<usize>() > ASKED_BYTES_MAX {
-                    let Some(window) = queue.pop_front() else { break };
-                    self.use_window(&mut rebuilds[window.rebuild], window, pace, tally)?;
-                }
+        loop {
+            let gives_way = pace.gives_way();
+            let Some((index, run)) = schedule.next_run(gives_way) else { break };
+            self.choose_helpers(&mut rebuilds[index]);
+            queue.extend(
+                run.into_iter().filter_map(|bytes| self.ask_window(&rebuilds[index], index, method, helpers, bytes)),
+            );
+            let kept_bytes = if gives_way { 0 } else { schedule.asked_bytes_max() / 4 * 3 };
+            while queue.iter().map(|window| window.bytes).sum::<usize>() > kept_bytes
+                && let Some(window) = queue.pop_front()
+            {
+                self.use_window(&mut rebuilds[window.rebuild], window, pace, tally)?;
             }
         }
         for window in queue {
             self.use_window(&mut rebuilds[window.rebuild], window, pace, tally)?;
         }
-
         // Under steady writing this shortens what is left for `finish`.
         for rebuild in rebuilds.iter_mut() {
             self.redo_changed(rebuild, tally);
@@ -119,8 +129,23 @@ impl Rebuilder<'_> {
         sync_targets(rebuilds)
     }
 
+    /// The disks that filling the shards will keep busy.
+    fn disks_of(&self, rebuild: &Rebuild, method: Method) -> SlotSet {
+        let places = rebuild.chunk.layout().places;
+        let helpers = rebuild.plan(method).map_or_else(|| rebuild.sources(), |plan| plan.helpers().to_vec());
+        helpers.iter().map(|node| places[*node].slot).chain(rebuild.targets.iter().map(|target| target.slot)).collect()
+    }
+
+    /// Does without the disks that have turned out slow, if the others are enough.
+    fn choose_helpers(&self, rebuild: &mut Rebuild) {
+        let prompt = rebuild.available.minus(self.chunks.view(&rebuild.chunk).shunned_nodes());
+        if prompt.len() >= rebuild.chunk.geometry.nodes_to_decode() {
+            rebuild.available = prompt;
+        }
+    }
+
     /// The shard's bytes, cut into windows.
-    fn windows_of(&self, rebuild: &Rebuild, method: Method) -> Vec<Range<u64>> {
+    fn windows_of(&self, rebuild: &Rebuild, method: Method) -> VecDeque<Range<u64>> {
         let geometry = &rebuild.chunk.geometry;
         let span = rebuild.plan(method).map_or(1, |plan| plan.span_bytes());
         let step = geometry.node_bytes(geometry.rows_for(WINDOW_BYTES)).next_multiple_of(span);
@@ -161,7 +186,12 @@ impl Rebuilder<'_> {
         };
 
         let questions = nodes.iter().map(|node| ask(&view, helpers, *node, &asked_rows, [&task; 2])).collect();
-        let bytes = nodes.len() * geometry.node_bytes(asked_rows.count());
+        let node_bytes = geometry.node_bytes(asked_rows.count());
+        let reply_bytes = |node: &usize| match &planned {
+            Some(Planned { plan, bytes }) => plan.sent_bytes(*node, (bytes.end - bytes.start) as usize),
+            None => node_bytes,
+        };
+        let bytes = nodes.iter().map(reply_bytes).sum();
         Some(Window { rebuild: index, rows, planned, questions, bytes })
     }
 
@@ -193,6 +223,7 @@ impl Rebuilder<'_> {
         let bytes = geometry.node_bytes(window.rows.count()) as u64;
         let bytes_rebuilt = bytes * rebuild.targets.len() as u64;
         tally.bytes_rebuilt += bytes_rebuilt;
+        rebuild.reservation.spend(bytes);
         tally.bytes_conventional += bytes * geometry.data as u64;
         self.chunks.write_behind().wait_for_room();
         rebuild.check_targets()?;
@@ -296,9 +327,9 @@ impl Rebuilder<'_> {
         let shard = rebuild.chunk.shard(target.node);
         let indexes = shard.blocks_of(rows);
         let length = geometry.node_bytes(rows.count());
-        let ticket = target.disk.submit(Lane::Write, move |disk| {
-            disk.write_rebuilt(&shard, &indexes, &blocks.bytes[..length], &blocks.bad)
-        });
+        let ticket = target
+            .disk
+            .submit(Lane::Write, move |disk| disk.write_rebuilt(&shard, &indexes, blocks.bytes, &blocks.bad));
         self.chunks.write_behind().add(vec![ticket], length);
     }
 }

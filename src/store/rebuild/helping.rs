@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::Ranges;
 use crate::code::{self, BLOCK_BYTES, NodeMask, RepairPlan, Spec};
-use crate::disk::Disk;
 use crate::disk::volume::Access;
+use crate::disk::{Disk, Lane};
 use crate::format::{Group, Shard, Slot};
 use crate::store::chunk::View;
 
@@ -180,7 +180,7 @@ pub(super) fn ask(
     let shard = view.chunk.shard(node);
     let request = |task: &Task| Request { shard, stamp: place.stamp, rows: rows.clone(), task: task.clone() };
 
-    let (disk, lane, local) = (view.disk(node), view.chunk.read_lane(), request(local));
+    let (disk, lane, local) = (view.disk(node), view.chunk.read_lane(Lane::Upkeep), request(local));
     let ask_here = move || disk.map(|disk| disk.submit(lane, move |disk| answer(disk, &local)));
     // A helper elsewhere sees the files, but not the overlay.
     let from_afar = if view.chunk.is_all_in_place() { helpers.ask(place.slot, &request(remote)) } else { None };

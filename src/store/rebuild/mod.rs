@@ -6,9 +6,11 @@ mod fill;
 mod helping;
 mod new_shards;
 mod recode;
+mod schedule;
 mod verify;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub use self::helping::{Answer, Helpers, NoHelpers, Reply, Request, answer};
 pub use self::new_shards::{Method, Order, Rebuild};
@@ -24,13 +26,13 @@ use crate::format::Slot;
 
 pub struct Rebuilder<'a> {
     roster: &'a Roster,
-    space: &'a Space,
+    space: &'a Arc<Space>,
     chunks: &'a Chunks,
     groups: &'a Groups,
 }
 
 impl<'a> Rebuilder<'a> {
-    pub(super) fn new(roster: &'a Roster, space: &'a Space, chunks: &'a Chunks, groups: &'a Groups) -> Self {
+    pub(super) fn new(roster: &'a Roster, space: &'a Arc<Space>, chunks: &'a Chunks, groups: &'a Groups) -> Self {
         Self { roster, space, chunks, groups }
     }
 }
@@ -38,6 +40,11 @@ impl<'a> Rebuilder<'a> {
 /// Follows long work, and may slow it down or call it off.
 pub trait Pace {
     fn advance(&self, bytes: u64) -> Result<()>;
+
+    /// Whether programs are using the pool, so that the disks' queues should be kept short.
+    fn gives_way(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -17,7 +17,7 @@ use crate::format::Slot;
 use crate::store::chunk::{Chunk, NodeSet, View};
 use crate::store::commit::Turn;
 use crate::store::roster::failure_of;
-use crate::store::space::Claim;
+use crate::store::space::{Claim, Reservation};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -46,6 +46,7 @@ pub struct Rebuild {
     pub(super) targets: Vec<Target>,
     /// The nodes that are believed current.
     pub(super) available: NodeSet,
+    pub(super) reservation: Reservation,
     /// Rows that could not be recovered, and are marked as lost in the new shards.
     pub lost_rows: Ranges,
     /// Too few shards were within reach. The new ones are not used, since the rest may come back.
@@ -126,7 +127,8 @@ impl Rebuilder<'_> {
         }
     }
 
-    /// `None` if the chunk has gone or has nothing on the disks yet; an error if too few of its nodes are current.
+    /// `None` if the chunk has gone or has nothing on the disks yet; an error if too few of its nodes
+    /// are current, and `ENOSPC` if a disk that it is to move to lacks room.
     pub fn begin(&self, order: Order) -> Result<Option<Rebuild>> {
         let chunk = order.chunk;
         let targets: Vec<Target> =
@@ -147,11 +149,10 @@ impl Rebuilder<'_> {
             return Err(Error::unavailable(format!("too few shards of chunk {:x} are left", chunk.id)));
         }
 
-        self.space.promise(
-            targets.iter().map(|target| target.slot).collect(),
-            chunk.shard_space_bytes(),
-            Claim::Always,
-        )?;
+        // A shard that stays on its disk has had its space promised before.
+        let claim = if nodes_in_place(&view, &targets).is_empty() { Claim::IfRoom } else { Claim::Always };
+        let slots = targets.iter().map(|target| target.slot).collect();
+        let reservation = self.space.reserve(slots, chunk.shard_space_bytes(), claim)?;
         for target in &targets {
             let shard = chunk.shard(target.node);
             target.disk.queue(Lane::Write, move |disk| disk.begin_shard(&shard));
@@ -159,7 +160,7 @@ impl Rebuilder<'_> {
         // From now on, rows that change are noted.
         chunk.take_stored_changes();
         drop(view);
-        Ok(Some(Rebuild { chunk, targets, available, lost_rows: Ranges::default(), is_abandoned: false }))
+        Ok(Some(Rebuild { chunk, targets, available, reservation, lost_rows: Ranges::default(), is_abandoned: false }))
     }
 
     /// Brings filled shards up to date and puts them to use. A shard that moved takes
@@ -170,6 +171,7 @@ impl Rebuilder<'_> {
         let _paused = self.chunks.pause_streaming();
         for rebuild in rebuilds.iter_mut() {
             self.redo_changed(rebuild, tally);
+            rebuild.reservation.spend(u64::MAX);
             self.write_sums(rebuild);
         }
         sync_targets(rebuilds)?;

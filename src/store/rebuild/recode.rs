@@ -7,7 +7,7 @@ use super::{NoHelpers, Pace, Rebuilder, Tally};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::Ranges;
-use crate::store::chunk::Chunk;
+use crate::store::chunk::{Chunk, OldBytes};
 use crate::store::space::Claim;
 
 const STEP_BYTES: u64 = 1 << 20;
@@ -98,14 +98,24 @@ impl Rebuilder<'_> {
         let new = &recoding.new;
         for step in recoding.next_steps() {
             let bytes = self.read_step(&step)?;
-            self.groups.apply(self.chunks.prepare_write(new, step.offset, &bytes, Claim::IfRoom)?);
+            self.groups.apply(self.chunks.prepare_write(
+                new,
+                step.offset,
+                &bytes,
+                Claim::IfRoom,
+                &OldBytes::default(),
+            )?);
         }
 
         for (old, base) in recoding.parts() {
             let layout = old.layout();
             let holes = Ranges::from(0..old.geometry.rows_max).minus(&layout.rows);
             for hole in old.byte_ranges(&holes) {
-                self.groups.apply(self.chunks.prepare_clear(new, base + hole.start..base + hole.end)?);
+                self.groups.apply(self.chunks.prepare_clear(
+                    new,
+                    base + hole.start..base + hole.end,
+                    &OldBytes::default(),
+                )?);
             }
             for held in old.byte_ranges(&layout.held) {
                 self.groups.apply(self.chunks.prepare_allocate(new, base + held.start..base + held.end)?);

@@ -16,7 +16,7 @@ use crate::disk::{Blocks, Disk, Lane, Ticket, on_each, wait_for_all};
 use crate::store::chunk::{Chunk, Decoded, Effort, Geometry, NodeSet, View};
 
 const WINDOW_BYTES: usize = 2 << 20;
-const WINDOWS_ASKED_MAX: usize = 2;
+const WINDOWS_ASKED_MAX: usize = 6;
 
 struct Window {
     rows: Range<u32>,
@@ -52,7 +52,8 @@ impl Rebuilder<'_> {
         let mut queue: VecDeque<Window> = VecDeque::new();
         let mut damage = Damage::default();
         loop {
-            for rows in unasked.by_ref().take(WINDOWS_ASKED_MAX - queue.len()) {
+            let asked_max = if pace.gives_way() { 1 } else { WINDOWS_ASKED_MAX };
+            for rows in unasked.by_ref().take(asked_max.saturating_sub(queue.len())) {
                 queue.push_back(self.ask_all_nodes(chunk, helpers, rows));
             }
             let Some(Window { rows, questions }) = queue.pop_front() else { break };

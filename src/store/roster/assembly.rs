@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Stray, Witness, describe_strays};
+use super::{Stray, Witness, describe_strays, unless_denied};
 use crate::base::error::{Context, Errno, Error, Result};
 use crate::base::id::Id;
 use crate::base::text::{show, show_all};
@@ -87,7 +87,7 @@ impl Assembly {
     pub fn gather(sites: &[Arc<dyn Site>], failed: &[Stray], settings: Settings) -> Result<Self> {
         let working = sites.iter().filter(|site| failed.iter().all(|stray| stray.path != site.path()));
         let (mut witnesses, strays) = survey_all(&working.cloned().collect::<Vec<_>>(), settings)?;
-        let pool = choose_pool(&witnesses, &strays)?;
+        let pool = choose_pool(&witnesses, &strays).map_err(|error| unless_denied(error, &strays))?;
         // Among copies of one disk, the newest counts, and then the one at its usual path.
         witnesses.sort_by_cached_key(|witness| Reverse((witness.position(), witness.decided(), witness.is_at_home())));
 
@@ -124,6 +124,13 @@ impl Assembly {
         &self.strays
     }
 
+    /// The strays, and the witnesses that have failed since.
+    pub fn unusable(&self) -> Vec<Stray> {
+        let failed =
+            self.witnesses.iter().filter_map(|witness| Some(Stray::kept(&witness.disk, witness.disk.failure()?)));
+        self.strays.iter().cloned().chain(failed).collect()
+    }
+
     pub fn history(&self) -> &History {
         &self.history
     }
@@ -143,7 +150,7 @@ impl Assembly {
     /// Moves the disks that `config` does not list to the former ones.
     pub fn set_aside_former(&mut self, config: &Config) {
         for witness in self.witnesses.extract_if(.., |witness| config.slot_of(witness.identity().disk).is_none()) {
-            self.strays.push(Stray { path: witness.disk.path().into(), reason: Stray::FORMER.into() });
+            self.strays.push(Stray::kept(&witness.disk, Stray::FORMER));
             self.former.push(witness);
         }
     }
@@ -165,7 +172,7 @@ impl Assembly {
         for witness in std::mem::take(&mut self.witnesses) {
             if let Some(first) = seen.get(&witness.identity().disk) {
                 let reason = format!("it is a duplicate of {}", show(first));
-                self.strays.push(Stray { path: witness.disk.path().into(), reason });
+                self.strays.push(Stray::kept(&witness.disk, reason));
                 self.former.push(witness);
             } else {
                 seen.insert(witness.identity().disk, witness.disk.path().into());

@@ -27,15 +27,11 @@ impl Candidate {
         self.disk.path()
     }
 
-    fn identity(&self) -> Option<Identity> {
+    pub fn identity(&self) -> Option<Identity> {
         match &self.found {
             Some(Found::Disk(survey)) => Some(survey.identity),
             _ => None,
         }
-    }
-
-    pub fn holds_a_disk(&self) -> bool {
-        self.identity().is_some()
     }
 
     pub fn free_bytes(&self) -> u64 {
@@ -60,6 +56,7 @@ pub fn new_member(disk: &Arc<Disk>) -> Result<(Member, u64)> {
         return Err(Error::failed(format!("{path} has only {free} free. Use a disk with at least {least}")));
     }
 
+    disk.submit(Lane::Write, Disk::check_fit).wait().ok_or_else(|| failure_of(disk))?;
     let journal_share = (space.total_bytes / 64).min(space.free_bytes / 16);
     let member = Member {
         id: Id::random(),
@@ -106,6 +103,9 @@ impl Roster {
             (_, Some(_)) => "is a disk of this pool already",
             (Some(Found::InUse), _) => "is in use by a pool",
             (Some(Found::Version(_)), _) => "is a disk of a newer mendfs",
+            (Some(Found::Unreadable(cause)), _) => {
+                return Err(Error::failed(format!("cannot use {}: {cause}", show(candidate.path()))));
+            }
             _ => "cannot be read",
         };
         Err(Error::failed(format!("{} {reason}. Name an empty directory", show(candidate.path()))))

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::Roster;
 use crate::disk::Disk;
+use crate::format::SlotSet;
 
 impl Roster {
     pub fn former_disks(&self) -> Vec<Arc<Disk>> {
@@ -32,10 +33,15 @@ impl Roster {
         members.chain(self.former_disks()).any(|disk| disk.path() == path)
     }
 
+    /// The members that are missing or behind.
+    pub fn short_slots(&self) -> SlotSet {
+        let members: SlotSet = self.with_config(|config| config.members().map(|(slot, _)| slot).collect());
+        members.filter(|slot| self.disk(slot).is_none_or(|disk| disk.behind_since().is_some()))
+    }
+
     /// Whether any member is missing or behind.
     pub fn lacks_shards(&self) -> bool {
-        let is_complete = |slot| self.disk(slot).is_some_and(|disk| disk.behind_since().is_none());
-        !self.config().members().all(|(slot, _)| is_complete(slot))
+        !self.short_slots().is_empty()
     }
 
     /// Lets go of the former disks once the members have everything, so that they can be unmounted.

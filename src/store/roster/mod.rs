@@ -5,6 +5,7 @@
 mod assembly;
 mod candidate;
 mod former;
+mod outage;
 mod ownership;
 mod witness;
 
@@ -19,12 +20,12 @@ pub use self::candidate::Candidate;
 pub(super) use self::candidate::{failure_of, new_member};
 pub use self::ownership::disown;
 pub use self::witness::Stray;
-pub(super) use self::witness::{Witness, describe_strays};
+pub(super) use self::witness::{Witness, denial_of, describe_strays, unless_denied};
 use crate::base::error::{Errno, Error, Result};
 use crate::base::id::Id;
 use crate::base::text::{counted, show_all};
 use crate::disk::volume::Site;
-use crate::disk::{Disk, Lane, Settings, on_each, wait_for_all};
+use crate::disk::{Company, Disk, Lane, Settings, ask_each, wait_for_all};
 use crate::format::{Config, DISKS_MAX, FORMAT_VERSION, Member, Slot, SlotSet};
 
 /// The configuration as the open group has it.
@@ -42,6 +43,7 @@ pub struct Roster {
     current: Mutex<Current>,
     /// By slot. A disk that failed stays until it is replaced.
     disks: RwLock<Vec<Option<Arc<Disk>>>>,
+    company: Arc<Company>,
     /// Disks that are members no longer, or copies of members. They are read only where nothing else will do.
     former: Mutex<Vec<Arc<Disk>>>,
     /// Every place that was named as a disk's.
@@ -56,8 +58,10 @@ impl Roster {
     /// Seats those of the assembled disks that `config` lists.
     pub(super) fn new(assembly: &Assembly, config: Config, settings: Settings) -> Self {
         let mut disks = vec![None; DISKS_MAX];
+        let company = Arc::new(Company::default());
         for (slot, witness) in assembly.members(&config) {
             disks[usize::from(slot)] = Some(witness.disk.clone());
+            company.admit(&witness.disk);
         }
         Self {
             pool: assembly.pool(),
@@ -65,6 +69,7 @@ impl Roster {
             format_version: if settings.writable { FORMAT_VERSION } else { assembly.format_version() },
             current: Mutex::new(Current { config, is_changed: false, failures_counted: SlotSet::EMPTY }),
             disks: RwLock::new(disks),
+            company,
             former: Mutex::default(),
             sites: Mutex::default(),
             strays: Mutex::default(),
@@ -204,11 +209,20 @@ impl Roster {
             self.disks.write()[usize::from(slot)] = Some(disk.clone());
         });
 
+        self.company.admit(&disk);
         self.note_path(slot, &disk);
         self.strays.lock().retain(|stray| stray.path != disk.path());
         let mut sites = self.sites.lock();
         sites.retain(|known| known.path() != disk.path());
         sites.push(disk.site());
+    }
+
+    /// Lets go of a member's disk, which does not count as its failure.
+    pub(super) fn take_offline(&self, slot: Slot, reason: &str) {
+        self.current.lock().failures_counted.insert(slot);
+        if let Some(disk) = self.disk(slot) {
+            disk.let_go(reason);
+        }
     }
 
     /// Strikes off a member. Returns its disk if that is online.
@@ -253,7 +267,7 @@ impl Roster {
         for (_, disk) in &disks {
             disk.check_for_hang();
         }
-        on_each(disks.iter().map(|(_, disk)| disk), Lane::Read, Disk::probe);
+        ask_each(disks.iter().map(|(_, disk)| disk), Disk::probe);
         self.stop_if_displaced();
     }
 
@@ -296,7 +310,7 @@ impl Roster {
     pub(super) fn stop(&self, cause: Error) -> Error {
         let explain = || {
             let error = Error::unavailable(format!(
-                "the pool has stopped writing: {cause}. Bring the disks back and mount it again"
+                "the pool has stopped writing: {cause}. What was not synced is lost. Unmount it, bring the disks back and mount it again"
             ));
             log::error!("{error}");
             error

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::base::error::{Error, Kind};
 use crate::base::frame;
-use crate::base::text::show;
+use crate::base::text::{shell_word, show};
 use crate::disk::{Disk, Found, Lane, Replay, Survey, Ticket};
 use crate::format::{FORMAT_VERSION, Group, History, Identity, Kinship, Owner, PoolRecord, Record, State, Summary};
 
@@ -13,19 +14,47 @@ use crate::format::{FORMAT_VERSION, Group, History, Identity, Kinship, Owner, Po
 pub struct Stray {
     pub path: PathBuf,
     pub reason: String,
+    /// The user may not open its files.
+    pub is_denied: bool,
 }
 
 impl Stray {
+    const VACANT: &str = "it holds no disk";
     pub(in crate::store) const FORGOTTEN: &str =
         "it has been away too long to be trusted; empty it and name it with repair --onto";
 
     pub(in crate::store) const FORMER: &str = "it has been replaced or removed, and is no longer part of the pool";
 
+    pub fn is_vacant(&self) -> bool {
+        self.reason == Self::VACANT
+    }
+
     /// Lets go of the disk.
     pub(in crate::store) fn new(disk: &Disk, reason: impl Into<String>) -> Self {
         disk.close();
-        Self { path: disk.path().into(), reason: reason.into() }
+        Self::kept(disk, reason)
     }
+
+    /// For a disk that is still read from.
+    pub(in crate::store) fn kept(disk: &Disk, reason: impl Into<String>) -> Self {
+        Self { path: disk.path().into(), reason: reason.into(), is_denied: disk.denial().is_some() }
+    }
+}
+
+pub fn denial_of(disk: &Disk) -> Option<Error> {
+    disk.denial().map(|denial| Error::failed(format!("cannot use {}: {denial}", show(disk.path()))))
+}
+
+/// A pool that seems to be lost may only be closed to this user.
+pub fn unless_denied(error: Error, strays: &[Stray]) -> Error {
+    let denied: Vec<&Stray> = strays.iter().filter(|stray| stray.is_denied).collect();
+    let [first, others @ ..] = &denied[..] else { return error };
+    if error.kind != Kind::Unavailable {
+        return error;
+    }
+    // The reason ends with a command that takes more paths.
+    let other_paths: String = others.iter().map(|stray| format!(" {}", shell_word(&stray.path))).collect();
+    Error::failed(format!("cannot use {}: {}{other_paths}", show(&first.path), first.reason))
 }
 
 pub fn describe_strays(strays: &[Stray]) -> String {
@@ -45,7 +74,7 @@ impl Witness {
     pub(super) fn new(disk: Arc<Disk>, found: Option<Found>) -> Result<Self, Stray> {
         let reason = match found {
             Some(Found::Disk(survey)) => return Ok(Self::of_survey(disk, *survey)),
-            Some(Found::Nothing) => "it holds no disk".to_owned(),
+            Some(Found::Nothing) => Stray::VACANT.to_owned(),
             Some(Found::InUse) => "another process is using it".to_owned(),
             Some(Found::Unreadable(cause)) => cause,
             Some(Found::Version(version)) => format!("it has disk format {version}"),

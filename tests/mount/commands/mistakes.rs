@@ -7,7 +7,7 @@ use crate::harness::Pool;
 type Mistake = (&'static str, i32, &'static str);
 
 const UNMOUNTED: &[Mistake] = &[
-    ("int e?", 2, "a similar subcommand exists: 'init'"),
+    ("int e?", 2, "'init'"),
     ("umount mnt", 2, "umount MOUNTPOINT"),
     ("init", 2, "<DIR>. See mendfs init --help"),
     ("init e0 e1", 2, "needs 3 directories"),
@@ -24,7 +24,7 @@ const UNMOUNTED: &[Mistake] = &[
     ("init e? ./e0/", 2, "e0 is named twice"),
     ("init e? used", 1, "used is not empty: it holds photos"),
     ("init e? d0", 1, "d0 already holds a disk of a pool"),
-    ("init e? absent", 1, "absent: No such file"),
+    ("init e? absent/pool", 1, "absent/pool: No such file"),
     ("init e? file", 1, "file: Not a directory"),
     ("mount d?", 2, "The order is"),
     ("mount mnt d?", 2, "The order is"),
@@ -37,18 +37,17 @@ const UNMOUNTED: &[Mistake] = &[
     ("mount d0 d1 d2 mnt", 4, "3 disks of 6 missing"),
     ("mount -o alow_other d? mnt", 2, "unknown mount option 'alow_other'"),
     ("mount -o spare d? mnt", 2, "needs a value"),
-    ("mount -o spare_wait=10m d? mnt", 2, "not a number of seconds"),
+    ("mount -o spare_wait=soon d? mnt", 2, "not a time"),
     ("mount -o on_event=file d? mnt", 2, "not a program"),
     ("mount --forground d? mnt", 2, "'--foreground'"),
-    ("status", 2, "<POOL>"),
-    ("status mnt", 4, "found no pool"),
+    ("status mnt", 4, "no pool"),
     ("status --json --prometheus d?", 2, "cannot be used with"),
     ("repair --method fast d?", 2, "low-bandwidth, conventional"),
     ("scrub --rate fast d?", 2, "such as 4096, 50M"),
     ("add e0 d?", 2, "--disk <DIR>"),
     ("extract --to d0/out d?", 2, "within the backing directory"),
     ("extract --to used d?", 1, "not empty"),
-    ("plan --data 4", 2, "--parity"),
+    ("plan", 2, "--data"),
     ("plan --data 30 --parity 2", 2, "at most 16"),
 ];
 

@@ -75,7 +75,8 @@ while True:
 fn the_exit_is_not_0_if_mapped_pages_find_no_room() {
     let mut pool = sized_pool(&[8; 3], "--parity 1");
     pool.mount();
-    pool.sh("truncate -s 32M mnt/file").ok();
+    pool.sh("truncate -s 128K mnt/file").ok();
+    crate::faults::full::fill(&pool, "filling");
     fill_and_terminate(&pool, "");
     pool.ended().exits(1);
     assert!(pool.log().contains("changed through mmap"));

@@ -22,7 +22,7 @@ fn limit_far_files(pool: &Pool, bytes: &str) {
 /// Writes a file whose last far writes are refused, then so many other files, and syncs.
 fn assert_sync_fails_or_file_is_there(other_files: usize) {
     let mut pool = far_pool(3);
-    pool.mount();
+    pool.mount_with("outage_wait=1", &[]);
     let bytes = random_bytes(1, 4 * MIB);
     limit_far_files(&pool, &(2 * MIB).to_string());
     let write = || -> io::Result<()> {

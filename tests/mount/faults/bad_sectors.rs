@@ -20,6 +20,8 @@ fn an_unreadable_header_table_or_block_is_healed_and_costs_no_disk() {
     let shard = pool.file_shards(0).remove(0);
     // Both copies of a block of the table are alike, so both are struck.
     for offset in [BLOCK, blocks_start(&shard) + 5 * BLOCK, table_bytes(&shard)] {
+        // btrfs keeps checksums only for files that it copies on write, which the pool's own are not.
+        pool.sh(&format!("cat '{0}' > d0/copy; mv d0/copy '{0}'", shard.display())).ok();
         let block = read_at(&shard, offset, BLOCK);
         pool.sh("umount d0").ok();
         let image = fs::read(scratch.path("image")).unwrap();

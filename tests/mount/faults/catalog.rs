@@ -275,14 +275,21 @@ fn scrub_heals_lost_pages_from_memory_and_names_what_is_not_there() {
     [1, 3].into_iter().for_each(|page| copies.lose(page));
     copies.lose_all_with(OWNER_IN_RECORD);
     copies.lose_all_with(b"text 0.");
-    copies.lose_all_with(b"text 599.");
+    pool.run("scrub").ok();
 
+    // These make the catalog larger than its cache.
+    pool.sh("mkdir mnt/e; for name in $(seq 1500); do printf %1400s \"late $name.\" > mnt/e/$name; done").ok();
+    pool.remount();
+    pool.unmount();
+    let copies = Copies::of(&pool);
+    pool.mount_with("catalog_cache=1M", &[]);
+    copies.lose_all_with(b"late 1200.");
     let lost = named(&pool.run("scrub --json").exits(4).json());
-    assert!(lost.contains("/d/file-599") && !lost.contains("/d/file-000"), "{lost:?}");
+    assert!(lost.contains("/e/1200") && lost.len() < 10, "{lost:?}");
     pool.kill();
     pool.mount_with("ro", &[]);
     assert_eq!(pool.path("d/file-300").metadata().unwrap().uid(), OWNER);
-    assert_eq!(files_in(&pool.mountpoint).values().flatten().count(), 601 - lost.len());
+    assert_eq!(files_in(&pool.mountpoint).values().flatten().count(), 2101 - lost.len());
     pool.unmount();
 }
 
@@ -365,9 +372,11 @@ fn a_pool_of_format_1_is_salvaged_and_migrated_without_some_pages() {
 fn a_catalog_that_is_only_out_of_reach_is_not_rebuilt() {
     let mut pool = quick_pool(6, "--chunk-size 64K");
     pool.mount();
-    pool.sh("mkdir mnt/many && cd mnt/many && seq 1500 | xargs touch").ok();
+    pool.sh("mkdir mnt/many && cd mnt/many && for name in $(seq 1500); do printf %1400d 1 > $name; done").ok();
     put(&pool, "file", 10 * MIB);
-    pool.remount();
+    pool.unmount();
+    // With all of it in memory, scrub would write it anew.
+    pool.mount_with("catalog_cache=1M", &[]);
     let copies = Vec::from_iter(pool.catalog_copies().into_iter().map(|(_, copy)| copy));
     let aside = |copy: &Path| {
         copy.ancestors().nth(4).unwrap().join(format!("aside{}", copies.iter().position(|own| own == copy).unwrap()))

@@ -93,7 +93,8 @@ fn a_hung_disk_is_left_behind_and_taken_back() {
 #[test]
 fn a_third_disk_gone_means_errors_and_loses_nothing_synced() {
     let mut pool = with_tree(quick_pool(6, "--chunk-size 1M"));
-    pool.remount();
+    pool.unmount();
+    pool.mount_with("outage_wait=1", &[]);
     pool.sh("for disk in 0 1 2; do mv disks/$disk disks/gone$disk; done").ok();
     pool.wait_for_state("unavailable");
     pool.run("status").exits(4);

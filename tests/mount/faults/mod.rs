@@ -3,10 +3,10 @@
 mod bad_sectors;
 mod catalog;
 mod crashes;
-mod devices;
+pub mod devices;
 pub mod full;
 mod going;
-mod load;
+pub mod load;
 mod lost_writes;
 mod repairs;
 mod rescue;

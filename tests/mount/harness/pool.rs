@@ -15,6 +15,8 @@ pub struct Pool {
     pub mountpoint: PathBuf,
     /// The `mendfs` that `run` and `mount` start.
     pub program: &'static str,
+    /// The environment of the daemon, beside the usual.
+    pub variables: Vec<(&'static str, PathBuf)>,
     daemon: Option<Child>,
 }
 
@@ -35,7 +37,14 @@ impl Pool {
     }
 
     pub fn existing(scratch: &Arc<Scratch>, disks: Vec<PathBuf>) -> Self {
-        Self { scratch: scratch.clone(), disks, mountpoint: scratch.directory("mnt"), program: MENDFS, daemon: None }
+        Self {
+            scratch: scratch.clone(),
+            disks,
+            mountpoint: scratch.directory("mnt"),
+            program: MENDFS,
+            variables: Vec::new(),
+            daemon: None,
+        }
     }
 
     /// A path within the mount.
@@ -77,6 +86,7 @@ impl Pool {
         let disks = self.disks.iter().enumerate().filter(|(index, _)| !absent.contains(index));
         let mut command = self.scratch.command(self.program);
         command.args(["mount", "--foreground", "-o", options]).args(disks.map(|(_, disk)| disk)).arg(&self.mountpoint);
+        command.envs(self.variables.clone());
         let mut daemon = self.scratch.start(command.stderr(File::create(self.scratch.path("log")).unwrap()));
         wait_until("the pool is mounted", || {
             assert!(daemon.try_wait().unwrap().is_none(), "cannot mount: {}", self.log());

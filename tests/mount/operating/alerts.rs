@@ -59,7 +59,9 @@ fn every_event_runs_the_program_with_its_details() {
     assert!(low["FREE_BYTES"].parse::<u64>().unwrap() * 20 < low["TOTAL_BYTES"].parse().unwrap(), "{low:?}");
 
     pool.sh("mv disks/d0 disks/gone0; mv disks/d1 disks/gone1").ok();
-    assert!(hear(&pool, "pool-stopped")["REASON"].contains("missing"));
+    assert!(hear(&pool, "pool-stopped")["REASON"].contains("waiting for"));
+    pool.sh("mv disks/gone0 disks/d0; mv disks/gone1 disks/d1").ok();
+    hear(&pool, "pool-resumed");
     assert!(!scratch.path("injected").exists());
 }
 

@@ -95,6 +95,9 @@ fn the_service_says_when_it_is_ready_and_commits_when_it_is_stopped() {
     pool.wipe(0);
     let unit = std::fs::read_to_string(format!("{PROJECT}/systemd/mendfs@.service")).unwrap();
     let start = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/")).unwrap().replace("%f", "mnt");
+    let start = start.replace("/etc/mendfs/%i.conf", "pool.conf");
+    std::fs::write(pool.scratch.path("pool.conf"), "\u{feff}DISKS=d[0-3] d4 d5\r\nexport options=allow_other\r\n")
+        .unwrap();
     let notices = UnixDatagram::bind(pool.scratch.path("notify")).unwrap();
     notices.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
     let notice = || {
@@ -103,11 +106,11 @@ fn the_service_says_when_it_is_ready_and_commits_when_it_is_stopped() {
         String::from_utf8_lossy(&bytes[..length]).trim().to_owned()
     };
     let mut command = pool.scratch.command("bash");
-    command.args(["-f", "-c", &format!("exec {start}")]).envs([("DISKS", "d[0-3] d4 d5"), ("OPTIONS", "allow_other")]);
+    command.args(["-f", "-c", &format!("exec {start}")]);
     let daemon =
         pool.scratch.start(command.env("NOTIFY_SOCKET", pool.scratch.path("notify")).env("JOURNAL_STREAM", "1:1"));
     assert_eq!(notice(), "READY=1");
-    pool.sh(&format!("mountpoint mnt; echo text > mnt/file; kill {}", daemon.id())).ok();
+    pool.sh(&format!("findmnt mnt | grep allow_other; echo text > mnt/file; kill {}", daemon.id())).ok();
     assert_eq!(notice(), "STOPPING=1");
     pool.scratch.wait(daemon).ok().says("<4>disk ").says("<6>pool ");
     pool.sh("mendfs mount d? mnt; grep text mnt/file").ok();

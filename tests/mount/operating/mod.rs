@@ -4,6 +4,7 @@ mod alerts;
 mod boot;
 mod guide;
 mod idle;
+mod knowing;
 mod status;
 
 use std::os::unix::fs::FileExt;

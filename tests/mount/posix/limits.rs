@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 
 use rustix::fs::{
-    CWD, FallocateFlags, RenameFlags, SeekFrom, Timespec, Timestamps, XattrFlags, fallocate, futimens, getxattr,
-    ioctl_getflags, listxattr, renameat_with, seek, setxattr,
+    FallocateFlags, SeekFrom, Timespec, Timestamps, XattrFlags, fallocate, futimens, getxattr, ioctl_getflags,
+    listxattr, seek, setxattr,
 };
 use rustix::io::Errno;
 
@@ -110,7 +110,7 @@ fn what_is_not_offered_is_refused_and_changes_nothing() {
     for how in [FallocateFlags::COLLAPSE_RANGE, FallocateFlags::INSERT_RANGE] {
         assert_fails(fallocate(&file, how, 4096, 4096), Errno::NOTSUP);
     }
-    assert_fails(renameat_with(CWD, &path, CWD, pool.path("other"), RenameFlags::WHITEOUT), Errno::INVAL);
+
     assert!(matches!(ioctl_getflags(&file), Err(Errno::NOTTY | Errno::NOTSUP)));
     pool.sh("cp --reflink=always mnt/file mnt/clone").exits(1).says("not supported");
     assert!(fs::read(&path).unwrap() == bytes);

@@ -54,7 +54,7 @@ fn at_4_plus_2_at_most_2_6_bytes_cross_the_wire_where_decoding_takes_4() {
 
 #[test]
 fn at_10_plus_4_at_most_3_9_bytes_cross_the_wire() {
-    let (_host, _pool, ratio) = lose_a_host(10, 4, 16, false);
+    let (_host, _pool, ratio) = lose_a_host(10, 4, 32, false);
     assert!(ratio <= 3.9, "{ratio}");
 }
 

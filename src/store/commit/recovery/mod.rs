@@ -11,11 +11,11 @@ use std::sync::Arc;
 use self::refusal::check_whole;
 use self::torn_group::TornGroup;
 use super::Groups;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::disk::volume::Site;
 use crate::disk::{Lane, Settings, on_each, wait_for_all};
 use crate::format::{COUNTER_BITS, FORMAT_VERSION, Group, SlotSet, State};
-use crate::store::roster::{Assembly, Roster, Stray, describe_strays};
+use crate::store::roster::{Assembly, Roster, Stray, describe_strays, unless_denied};
 
 /// One more than the most disks that a pool can do without.
 const ATTEMPTS_MAX: usize = crate::code::PARITY_MAX + 1;
@@ -44,7 +44,8 @@ pub(in crate::store) fn recover(sites: &[Arc<dyn Site>], settings: Settings, str
     let mut failed = Vec::new();
     for _ in 0..ATTEMPTS_MAX {
         let mut assembly = Assembly::gather(sites, &failed, settings)?;
-        let outcome = attempt(&mut assembly, settings, strictness);
+        let outcome =
+            attempt(&mut assembly, settings, strictness).map_err(|error| unless_denied(error, &assembly.unusable()));
         if let Ok(Attempt::Opened(groups)) = outcome {
             groups.roster.note_named(sites, assembly.strays());
             return Ok(*groups);
@@ -82,7 +83,10 @@ fn attempt(assembly: &mut Assembly, settings: Settings, strictness: Strictness) 
     if let Err(error) = check_whole(&groups, assembly, lacking) {
         match strictness {
             Strictness::Whole => return Err(error),
-            Strictness::Salvage => groups.roster.refuse_writes(error),
+            Strictness::Salvage => match unless_denied(error, &assembly.unusable()) {
+                error if error.kind == Kind::Unavailable => groups.roster.refuse_writes(error),
+                denial => return Err(denial),
+            },
         }
     }
 

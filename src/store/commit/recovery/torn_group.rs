@@ -115,7 +115,7 @@ impl Part {
             for (disk, shard, _) in &targets {
                 let Some(found) = decoded.nodes[usize::from(shard.node)].take() else { continue };
                 let (shard, indexes) = (*shard, indexes.clone());
-                let write = move |disk: &Disk| disk.write_fresh(&shard, &indexes, &found.bytes);
+                let write = move |disk: &Disk| disk.write_fresh(&shard, &indexes, found.bytes);
                 disk.submit(Lane::Write, write).wait();
             }
         })
