@@ -6,11 +6,22 @@ import statistics
 import sys
 
 import codes
+import home_server
+import moving_in
 import speed
 from machine import Failure
 from systems import SYSTEMS
 
-TIMED = {"workloads": speed.workloads, "repair": speed.repair, "parallel": speed.parallel, "growth": speed.growth}
+TIMED = {
+    "workloads": speed.workloads,
+    "repair": speed.repair,
+    "parallel": speed.parallel,
+    "growth": speed.growth,
+    "hard-disks": home_server.race,
+    "healing": home_server.healing,
+    "repair-growth": home_server.repair_growth,
+    "import": moving_in.moving_in,
+}
 
 
 def print_medians(rounds: list[speed.Figures]) -> None:
@@ -27,7 +38,9 @@ def print_medians(rounds: list[speed.Figures]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench/run.sh", description=__doc__)
     parser.add_argument("benchmark", choices=[*TIMED, "codes"])
-    parser.add_argument("only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, or for growth sizes in GiB")
+    parser.add_argument(
+        "only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, sizes in GiB or numbers of disks"
+    )
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_intermixed_args()
     if os.geteuid() != 0:

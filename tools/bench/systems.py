@@ -18,14 +18,16 @@ DISK_MIB = 4096
 class Pool:
     """A mounted mendfs."""
 
-    def __init__(self, root: Path, stack: ExitStack, *options: Word, disks: list[Path] | None = None) -> None:
-        self.stack, self.path = stack, folder(root / "pool")
+    def __init__(
+        self, root: Path, stack: ExitStack, *options: Word, disks: list[Path] | None = None, program: str = "mendfs"
+    ) -> None:
+        self.stack, self.path, self.program = stack, folder(root / "pool"), program
         self.disks = disks or [folder(root / f"disk{index}") for index in range(DISKS)]
-        run("mendfs", "init", *options, *self.disks)
+        run(program, "init", *options, *self.disks)
         self.daemon = self.mount()
 
     def mount(self, absent: int = 0) -> subprocess.Popen[bytes]:
-        self.daemon = start(self.stack, "mendfs", "mount", "--foreground", *self.disks[absent:], self.path)
+        self.daemon = start(self.stack, self.program, "mount", "--foreground", *self.disks[absent:], self.path)
         unmount_later(self.stack, self.path)
         wait_until("mendfs is mounted", lambda: is_mounted(self.path))
         self.path.stat()
@@ -123,6 +125,7 @@ SYSTEMS: dict[str, Callable[[Path, ExitStack], Path]] = {
     "mendfs": partial(mendfs, "diagonal"),
     "mendfs-transfer": partial(mendfs, "transfer"),
     "mendfs-rs": partial(mendfs, "rs"),
+    "mendfs-format-1": lambda root, stack: Pool(root, stack, program="mendfs-format-1").path,
     "btrfs": lambda root, stack: Btrfs(root, stack).path,
     "gluster": gluster,
     "zfs-fuse": zfs_fuse,
