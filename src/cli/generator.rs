@@ -77,7 +77,7 @@ struct Pool {
     /// Escaped.
     mountpoint: String,
     disks: Vec<PathBuf>,
-    /// It is mounted on demand, or its owner has said when.
+    /// Its owner has said when it is to be mounted.
     is_late: bool,
 }
 
@@ -125,7 +125,7 @@ fn pools_of_fstab(fstab: &[Line]) -> impl Iterator<Item = Pool> {
             .options
             .iter()
             .any(|option| option.starts_with("x-systemd.after=") || option.starts_with("x-systemd.requires="));
-        let is_late = has_own_order || line.has("_netdev") || line.has("x-systemd.automount");
+        let is_late = has_own_order || line.has("_netdev");
         let mountpoint = escape(&line.mountpoint);
         Pool { unit: format!("{mountpoint}.mount"), mountpoint, disks: vec![line.source.clone()], is_late }
     })

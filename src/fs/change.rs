@@ -202,6 +202,8 @@ impl Fs {
         match self.change_and_place(claim, &mut work) {
             Err(error) if error.is(Errno::NOSPC) => {
                 self.flush()?;
+                // Disks that have gone have no room either.
+                self.store.check_available()?;
                 self.change_and_place(claim, work)
             }
             other => other,

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from hard_disks import DISK_MIB_PER_SECOND, SLOWDOWN, SYSTEMS, Btrfs, HardDisks, Mendfs, System
+from healing_chart import Curve, draw
 from machine import MIB, Failure, run, scratch
 from speed import Figures
 from systems import DISKS
@@ -124,16 +125,21 @@ def disk_times(count: int, code: str, rebuild: Callable[[Mendfs], None]) -> floa
         return disks.seconds(lambda: rebuild(system)) * DISK_MIB_PER_SECOND / held_mib
 
 
-def healing(counts: list[str]) -> Figures:
-    ways = {
-        "onto a new disk": ("diagonal", Mendfs.repair),
-        "into free space, diagonal": ("diagonal", Mendfs.heal),
-        "into free space, transfer": ("transfer", Mendfs.heal),
-    }
+def healing(words: list[str]) -> Figures:
+    counts = [int(word) for word in words or ["8", "12", "16"]]
+
+    def into_free_space(code: str, shards_read: int) -> Curve:
+        measured = {count: disk_times(count, code, Mendfs.heal) for count in counts}
+        return Curve(f"into free space, {code}", measured, {count: (shards_read + 1) / (count - 1) for count in counts})
+
+    onto_disk = {count: disk_times(count, "diagonal", Mendfs.repair) for count in counts}
+    curves = [Curve("onto a new disk", onto_disk, dict.fromkeys(counts, 1.0))]
+    curves += [into_free_space("diagonal", 5), into_free_space("transfer", 3)]
+    draw(curves)
     return {
-        (f"{count} disks", f"{name}, % of a disk-time"): 100 * disk_times(count, *way)
-        for count in map(int, counts or ["8", "12", "16"])
-        for name, way in ways.items()
+        (f"{count} disks", f"{curve.name}, % of a disk-time"): 100 * curve.measured[count]
+        for count in counts
+        for curve in curves
     }
 
 

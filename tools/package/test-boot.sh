@@ -8,6 +8,8 @@ cd "$(dirname "$0")/../.."
 ((EUID == 0)) || { echo "run this as root" >&2; exit 2; }
 work=$PWD/target/boot
 root=$work/root
+# A login prompt would take the console from the test.
+kernel_options="root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off systemd.mask=serial-getty@ttyS0.service"
 
 make_root() {
     local sources
@@ -16,6 +18,8 @@ make_root() {
     mmdebstrap --quiet --variant=apt \
         --include=systemd-sysv,udev,kmod,linux-image-amd64,tiny-initramfs,e2fsprogs,fuse3,procps,nfs-kernel-server,iproute2 \
         bookworm "$root.new" "${sources[@]}"
+    chroot "$root.new" mktirfs -o /boot/initrd -m no -M no --include-modules=virtio_pci,virtio_blk,crc32c_generic,ext4 \
+        "$(ls "$root.new/lib/modules")"
     systemctl --quiet --root "$root.new" disable nfs-server.service rpcbind.service
     mv "$root.new" "$root"
 }
@@ -40,9 +44,9 @@ boot() {
     for image in root "$@"; do
         drives+=(-drive "file=$work/$image.img,format=raw,if=virtio")
     done
-    timeout 900 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nic none -no-reboot -display none -serial "file:$log" \
-        -kernel "$(echo "$root"/boot/vmlinuz-*)" -initrd "$(echo "$root"/boot/initrd.img-*)" "${drives[@]}" \
-        -append "root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off step=$step" || true
+    timeout 900 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults -nic none -no-reboot -display none \
+        -serial "file:$log" -kernel "$(echo "$root"/boot/vmlinuz-*)" -initrd "$root/boot/initrd" "${drives[@]}" \
+        -append "$kernel_options step=$step" || true
     if ! grep -aq "^passed: $step" "$log" || grep -aE 'Failed unmounting|ordering cycle|^failed:' "$log" >&2; then
         echo "$step: failed; see $log" >&2
         exit 1
@@ -66,11 +70,11 @@ mkdir -p "$work"
 [[ -d $root ]] || make_root
 make_disks
 
-for step in upgrade fstab service; do
+for step in upgrade fstab automount; do
     boot "$step" disk{1..3}
     check_clean
 done
-boot automount_and_reset disk{1..3}
+boot service_and_reset disk{1..3}
 boot service_without_a_disk disk{1,3}
 boot fstab_without_a_disk disk{1,3}
 boot disk_is_back disk{1..3}

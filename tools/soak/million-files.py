@@ -2,7 +2,8 @@
 """Grows a 4+2 pool to a million files, a fifth of them in one directory, under a limit of 1,024 descriptors.
 
 At a tenth of the files and at all of them it remounts, times each kind of operation on random files that the kernel
-has not cached, and checks every listing. It fails on a wrong answer or if the daemon reaches 256 MiB.
+has not cached, and checks every listing. It fails on a wrong answer or if the daemon reaches 512 MiB, with the
+catalog's cache that a machine of 4 GiB gives it.
 """
 
 import argparse
@@ -22,7 +23,8 @@ from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[2]
 DESCRIPTORS_MAX = 1024
-MEMORY_MAX_MIB = 256
+MEMORY_MAX_MIB = 512
+OPTIONS = "catalog_cache=128M"
 CROWDED_SHARE = 5
 FOLDER_FILES = 1000
 SAMPLE_FILES = 2000
@@ -58,7 +60,7 @@ class Pool:
     @contextlib.contextmanager
     def mounted(self, figures: Figures) -> Iterator[None]:
         started = time.perf_counter()
-        daemon = subprocess.Popen([self.mendfs, "mount", "--foreground", *self.disks, self.mountpoint])
+        daemon = subprocess.Popen([self.mendfs, "mount", "--foreground", "-o", OPTIONS, *self.disks, self.mountpoint])
         try:
             while not self.mountpoint.is_mount():
                 require(daemon.poll() is None, "the pool did not mount")

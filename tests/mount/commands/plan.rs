@@ -48,3 +48,14 @@ fn its_figures_are_those_of_real_repairs() {
         }
     }
 }
+
+#[test]
+fn it_takes_mixed_sizes_and_gives_the_hours_of_a_repair() {
+    let scratch = crate::harness::Scratch::new();
+    let words = "--data 4 --disk-size 4TB,4TB,4TB,4TB,8TB,8TB,8TB,8TB --disk-speed 100MB/s";
+    let plan = scratch.sh(&format!("mendfs plan --json {words}")).ok().json();
+    assert_eq!(plan["usable_bytes"], 32_000_000_000_000_u64);
+    let hours = plan["codes"][0]["hours_onto_new_disk"].as_f64().unwrap();
+    assert!((hours - 22.2).abs() < 0.1, "{hours}");
+    scratch.sh("mendfs plan --data 4 --disk-size 1,5T").exits(2).says("1.5T");
+}

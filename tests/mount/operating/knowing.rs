@@ -93,3 +93,15 @@ fn status_of_a_mountpoint_without_its_pool_does_not_suggest_init() {
     let run = pool.sh("mendfs status mnt");
     assert!(run.code != Some(0) && run.stderr.contains("mount") && !run.stderr.contains("mendfs init"), "{run:?}");
 }
+
+#[test]
+fn another_user_is_told_to_use_sudo() {
+    let mut pool = sized_pool(&[16; 3], "--parity 1");
+    pool.mount();
+    pool.sh("cp $(command -v mendfs) .").ok();
+    for words in ["mnt", "d0 d1 d2"] {
+        pool.sh(&format!("setpriv --reuid 1234 --regid 1234 --clear-groups ./mendfs status {words}"))
+            .exits(1)
+            .says("sudo");
+    }
+}

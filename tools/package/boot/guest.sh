@@ -73,8 +73,9 @@ export_by_nfs() {
     exec 3</media/nfs/deep/file
     # The client's handles must outlast a new daemon.
     systemctl stop nfs-server
+    # A daemon that was started by hand would end with this service.
     umount $pool
-    mount $pool
+    systemctl start "$instance.mount"
     systemctl start nfs-server
     echo 3 >/proc/sys/vm/drop_caches
     cmp /sample - <&3
@@ -94,20 +95,19 @@ fstab() {
     mount $pool
     cmp /sample $pool/unsynced
     export_by_nfs
-    use_service
-    start_writing
-}
-
-service() {
-    verify healthy
     use_fstab allow_other,nofail,x-systemd.automount
     start_writing
 }
 
-automount_and_reset() {
+automount() {
     findmnt -t autofs $pool
     verify healthy
     use_service
+    start_writing
+}
+
+service_and_reset() {
+    verify healthy
     sync -f /etc
     start_writing
     printf '\npassed: %s\n' "$step"
