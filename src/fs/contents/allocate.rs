@@ -103,7 +103,7 @@ impl Fs {
         }
         if is_too_much() {
             // Disks that have gone have no room either.
-            self.store.check_writable()?;
+            self.store.check_available()?;
             return Err(Errno::NOSPC.into());
         }
 
