@@ -104,6 +104,8 @@ impl Work<'_> {
         self.finish_batch()?;
 
         let mut turn = store.turn();
+        // Chunks that were passed over as deleted must not come back after a crash.
+        upkeep.fs.commit_in(&mut turn)?;
         turn.checkpoint()?;
         if !self.waits_for_disks {
             for ((_, disk), reports) in behind.iter().zip(reports) {

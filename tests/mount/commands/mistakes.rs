@@ -89,8 +89,11 @@ fn each_gets_one_line_and_changes_nothing() {
     pool.sh("mkdir -p e0 e1 e2 used/photos").ok();
     try_all(&pool, UNMOUNTED, ". -mindepth 1");
     pool.mount();
-    // A new daemon makes a checkpoint by itself. Any change would show in the journals.
-    try_all(&pool, MOUNTED, ". -mindepth 1 ! -name 'label.*'");
+    let before = pool.status();
+    // The history, which lies in the labels and journals, notes the commands that failed.
+    try_all(&pool, MOUNTED, ". -mindepth 1 ! -name 'label.*' ! -name journal");
+    let after = pool.status();
+    assert!(["state", "code", "data", "parity", "next_command"].iter().all(|field| before[field] == after[field]));
     pool.sh("cmp file mnt/file").ok();
 }
 
