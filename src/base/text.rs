@@ -99,6 +99,14 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// Seconds since 1970, such as `2026-01-31T23:59:00Z`.
+pub fn utc(seconds: i64) -> String {
+    /// The last second of the year 9999.
+    const SECONDS_MAX: i64 = 253_402_300_799;
+    let time = std::time::UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, SECONDS_MAX).cast_unsigned());
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -87,6 +87,12 @@ impl Catalog {
             .map(drop)
     }
 
+    /// Turns a file's own chunk into a pack, in which nothing lives so far.
+    pub fn make_pack_of(&self, id: ChunkId) -> Result<()> {
+        let sql = "UPDATE chunk SET ino = ?2, position = id WHERE id = ?1";
+        self.execute(sql, [id, PACKS].map(u64::cast_signed)).map(drop)
+    }
+
     pub fn delete_chunk(&self, id: ChunkId) -> Result<()> {
         self.execute("DELETE FROM chunk WHERE id = ?1", [id.cast_signed()])?;
         self.mark_tidy(id)

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rusqlite::Connection;
 
-use super::{Catalog, Ino, number, record};
+use super::{Catalog, HOLDERS, Ino, number, record};
 use crate::base::error::Result;
 use crate::base::frame;
 
@@ -31,9 +31,19 @@ impl Catalog {
         self.one("SELECT ranges FROM damage WHERE ino = ?1", [ino.cast_signed()], |row| record(row, 0))
     }
 
+    /// At least the inodes that have lost something.
+    pub fn damaged_inodes(&self) -> BTreeSet<Ino> {
+        self.damaged.borrow().clone()
+    }
+
+    /// Whether the catalog has ever been rebuilt.
+    pub fn was_rebuilt(&self) -> Result<bool> {
+        Ok(self.connection.table_exists(None, "damage")?)
+    }
+
     /// Whether any inode that has a name has lost something.
     pub fn has_damage(&self) -> Result<bool> {
-        for ino in self.damaged.borrow().iter() {
+        for ino in self.damaged.borrow().range(..HOLDERS) {
             if self.damage(*ino)?.is_some() && self.inode(*ino)?.is_some_and(|inode| inode.links > 0) {
                 return Ok(true);
             }

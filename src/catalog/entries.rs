@@ -33,6 +33,11 @@ impl Catalog {
         )
     }
 
+    pub fn entry_with_cookie(&self, parent: Ino, cookie: u64) -> Result<Option<Entry>> {
+        let sql = "SELECT name, ino, kind, cookie FROM entry WHERE parent = ?1 AND cookie = ?2";
+        self.one(sql, [parent, cookie].map(u64::cast_signed), entry)
+    }
+
     /// Up to `limit` entries whose cookies are above `after`, in that order.
     pub fn entries(&self, parent: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
         let sql = "SELECT name, ino, kind, cookie FROM entry WHERE parent = ?1 AND cookie > ?2 ORDER BY cookie";

@@ -72,6 +72,13 @@ impl Catalog {
         self.one(sql, [ino.cast_signed(), clamped(offset)], extent)
     }
 
+    /// The file's extent that starts within `range` and has `skipped` such others after it.
+    pub fn extent_from_end(&self, ino: Ino, range: Range<u64>, skipped: u32) -> Result<Option<Extent>> {
+        let sql = "SELECT ino, start, length, chunk, offset FROM extent WHERE ino = ?1 AND start >= ?2 AND start < ?3
+            ORDER BY start DESC LIMIT 1 OFFSET ?4";
+        self.one(sql, [ino.cast_signed(), clamped(range.start), clamped(range.end), skipped.into()], extent)
+    }
+
     /// The pack's first few extents that start at `offset` or later.
     pub fn extents_of_pack(&self, chunk: ChunkId, offset: u64) -> Result<Vec<Extent>> {
         let sql = "SELECT ino, start, length, chunk, offset FROM extent WHERE chunk = ?1 AND offset >= ?2
@@ -103,6 +110,35 @@ impl Catalog {
     pub fn put_extent(&self, extent: &Extent) -> Result<()> {
         let values = [extent.ino, extent.start, extent.length, extent.chunk, extent.offset].map(u64::cast_signed);
         self.execute("INSERT OR REPLACE INTO extent VALUES (?1, ?2, ?3, ?4, ?5)", values).map(drop)
+    }
+
+    /// Adds the extent, as part of the one before it if it goes on from there in both the file and the pack.
+    pub fn add_extent(&self, extent: Extent) -> Result<()> {
+        let before = if extent.start > 0 { self.extent_before(extent.chunk, extent.offset)? } else { None };
+        let leads_to_it = |before: &Extent| {
+            before.ino == extent.ino && before.in_file().end == extent.start && before.in_pack().end == extent.offset
+        };
+        match before.filter(leads_to_it) {
+            Some(before) => self.put_extent(&Extent { length: before.length + extent.length, ..before }),
+            None => self.put_extent(&extent),
+        }
+    }
+
+    /// Takes the whole blocks `range` out of the file's extents. Returns the parts that it took, in order.
+    pub fn cut_extents(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>> {
+        let mut parts = Vec::new();
+        for extent in self.extents(ino, range.clone())? {
+            let Some(part) = extent.within(&range) else { continue };
+            match extent.within(&(0..range.start)) {
+                Some(head) => self.put_extent(&head)?,
+                None => self.delete_extent(&extent)?,
+            }
+            if let Some(tail) = extent.within(&(range.end..u64::MAX)) {
+                self.put_extent(&tail)?;
+            }
+            parts.push(part);
+        }
+        Ok(parts)
     }
 
     pub fn delete_extent(&self, extent: &Extent) -> Result<()> {

@@ -54,7 +54,7 @@ fn pages_within(bytes: Range<u64>) -> impl Iterator<Item = PageNumber> {
 /// The catalog's file in the store.
 pub struct LiveFile {
     store: Arc<Store>,
-    snapshots: Mutex<Vec<Weak<Snapshot>>>,
+    stills: Mutex<Vec<Weak<Still>>>,
     /// Pages that the disks have lost, as SQLite's cache had them.
     rescued: Mutex<HashMap<PageNumber, Vec<u8>>>,
     reads_as_zeros: AtomicBool,
@@ -68,7 +68,7 @@ impl LiveFile {
     pub fn new(store: Arc<Store>) -> Arc<Self> {
         Arc::new(Self {
             store,
-            snapshots: Mutex::default(),
+            stills: Mutex::default(),
             rescued: Mutex::default(),
             reads_as_zeros: false.into(),
             pages: Mutex::new(Pages::new()),
@@ -142,12 +142,12 @@ impl LiveFile {
     }
 
     /// The caller keeps writers out meanwhile.
-    pub fn snapshot(&self) -> Arc<Snapshot> {
-        let snapshot = Arc::new(Snapshot { store: self.store.clone(), length: self.length(), kept: Mutex::default() });
-        let mut snapshots = self.snapshots.lock();
-        snapshots.retain(|snapshot| snapshot.strong_count() > 0);
-        snapshots.push(Arc::downgrade(&snapshot));
-        snapshot
+    pub fn still(&self) -> Arc<Still> {
+        let still = Arc::new(Still { store: self.store.clone(), length: self.length(), kept: Mutex::default() });
+        let mut stills = self.stills.lock();
+        stills.retain(|still| still.strong_count() > 0);
+        stills.push(Arc::downgrade(&still));
+        still
     }
 
     /// Has every read give zeros while `work` runs.
@@ -172,10 +172,10 @@ impl LiveFile {
     }
 
     fn before_changing(&self, bytes: Range<u64>) {
-        let snapshots: Vec<Arc<Snapshot>> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
+        let stills: Vec<Arc<Still>> = self.stills.lock().iter().filter_map(Weak::upgrade).collect();
         for number in pages_within(bytes) {
             let cached = self.pages.lock().get(number);
-            snapshots.iter().for_each(|snapshot| snapshot.keep(number, cached.clone()));
+            stills.iter().for_each(|still| still.keep(number, cached.clone()));
             self.rescued.lock().remove(&number);
         }
     }
@@ -222,14 +222,14 @@ impl File for LiveFile {
 }
 
 /// The catalog's file as it was. It is read from the store, past SQLite's cache, and needs none of the caller's locks.
-pub struct Snapshot {
+pub struct Still {
     store: Arc<Store>,
     length: u64,
     /// The pages that have changed since. `None` for one that could not be read.
     kept: Mutex<HashMap<PageNumber, Option<Vec<u8>>>>,
 }
 
-impl Snapshot {
+impl Still {
     fn stored_page(&self, number: PageNumber) -> Option<Vec<u8>> {
         let mut page = vec![0; PAGE_BYTES];
         let offset = u64::from(number.checked_sub(1)?) * PAGE_BYTES as u64;
@@ -247,7 +247,7 @@ impl Snapshot {
     }
 }
 
-impl File for Snapshot {
+impl File for Still {
     fn length(&self) -> u64 {
         self.length
     }

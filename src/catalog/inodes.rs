@@ -93,16 +93,25 @@ impl Catalog {
         })
     }
 
+    /// The first inode from `ino` on.
+    pub fn next_inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        let sql = "SELECT ino, record FROM inode WHERE ino >= ?1 ORDER BY ino LIMIT 1";
+        self.one(sql, [ino.cast_signed()], |row| Ok(Inode { ino: number(row, 0)?, ..record(row, 1)? }))
+    }
+
     pub fn insert_inode(&self, inode: &Inode) -> Result<()> {
+        self.count_held_bytes(inode.ino, Some(inode))?;
         self.execute("INSERT INTO inode VALUES (?1, ?2)", (inode.ino.cast_signed(), frame::encode(inode))).map(drop)
     }
 
     pub fn update_inode(&self, inode: &Inode) -> Result<()> {
+        self.count_held_bytes(inode.ino, Some(inode))?;
         self.execute("UPDATE inode SET record = ?2 WHERE ino = ?1", (inode.ino.cast_signed(), frame::encode(inode)))
             .map(drop)
     }
 
     pub fn delete_inode(&self, ino: Ino) -> Result<()> {
+        self.count_held_bytes(ino, None)?;
         self.execute("DELETE FROM inode WHERE ino = ?1", [ino.cast_signed()])?;
         self.set_orphan(ino, false)
     }

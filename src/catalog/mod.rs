@@ -1,5 +1,5 @@
-//! Inodes, directory entries, xattrs, the smallest files' bytes, extents and chunks, in
-//! SQLite tables. This layer stores and finds; the rules are the filesystem's.
+//! Inodes, directory entries, xattrs, the smallest files' bytes, extents, chunks and snapshots,
+//! in SQLite tables. This layer stores and finds; the rules are the filesystem's.
 //!
 //! Each operation is one SQLite transaction. Its pages land in the store's open
 //! group, so it becomes durable together with the file data that it describes.
@@ -9,12 +9,15 @@ mod damage;
 mod entries;
 mod extents;
 mod file;
+mod holes;
 mod inodes;
 mod pages;
 mod pieces;
 mod rebuilding;
 mod salvage;
+mod snapshots;
 mod survey;
+mod versions;
 mod vfs;
 mod xattrs;
 
@@ -31,10 +34,15 @@ use self::file::{File, LiveFile};
 pub use self::inodes::{Inode, Time};
 pub use self::pieces::{PIECE_BYTES, PIECES_MAX};
 pub use self::salvage::Gaps;
+pub use self::snapshots::{SNAPSHOTS_MAX, Snapshot, SnapshotId, Snapshots};
+pub use self::versions::{HOLDERS, INO_BITS, Version, is_holder};
 use crate::base::error::{Error, Result};
 use crate::store::Store;
 
 pub type Ino = u64;
+
+const PACK_TABLES: &str = include_str!("packs.sql");
+const SNAPSHOT_TABLES: &str = include_str!("snapshots.sql");
 
 const SETTINGS: &str = "
     PRAGMA locking_mode = EXCLUSIVE;
@@ -62,13 +70,17 @@ pub struct Catalog {
     /// Declared before the VFS, and so closed before it.
     connection: Connection,
     _vfs: Option<vfs::Vfs>,
-    /// `None` for a snapshot or a temporary catalog.
+    /// `None` for a still or a temporary catalog.
     file: Option<Arc<LiveFile>>,
     /// At least the inodes that are in the table `damage`.
     damaged: RefCell<BTreeSet<Ino>>,
     /// Written once for each group rather than once for each file.
     next_ino: Cell<Ino>,
     saved_next_ino: Cell<Ino>,
+    /// Likewise.
+    held_bytes: Cell<u64>,
+    saved_held_bytes: Cell<u64>,
+    snapshots: RefCell<Arc<Snapshots>>,
 }
 
 /// SQLite's integers are signed. Numbers keep their bits.
@@ -100,7 +112,8 @@ fn connect(file: Arc<dyn File>, direction: OpenFlags) -> Result<(Connection, vfs
 fn create_tables(connection: &Connection) -> Result<()> {
     connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
     connection.execute_batch(include_str!("schema.sql"))?;
-    Ok(connection.execute_batch(&include_str!("packs.sql").replace("{schema}", "main"))?)
+    connection.execute_batch(&PACK_TABLES.replace("{schema}", "main"))?;
+    Ok(connection.execute_batch(&SNAPSHOT_TABLES.replace("{schema}", "main"))?)
 }
 
 impl Catalog {
@@ -119,7 +132,7 @@ impl Catalog {
             create_tables(&connection)?;
         }
         let catalog = Self::on(connection, Some(vfs), Some(file))?;
-        catalog.add_pack_tables(is_writable)?;
+        catalog.add_newer_tables(is_writable)?;
         Ok(catalog)
     }
 
@@ -132,24 +145,34 @@ impl Catalog {
             damaged: RefCell::default(),
             next_ino: Cell::default(),
             saved_next_ino: Cell::default(),
+            held_bytes: Cell::default(),
+            saved_held_bytes: Cell::default(),
+            snapshots: RefCell::default(),
         };
         let next_ino = catalog.connection.query_row("SELECT next_ino FROM counter", [], |row| number(row, 0))?;
         catalog.next_ino.set(next_ino);
         catalog.saved_next_ino.set(next_ino);
         catalog.damaged.replace(damage::damaged_inodes(&catalog.connection)?);
+        if catalog.connection.table_exists(None, "snapshot")? {
+            catalog.load_snapshots()?;
+            catalog.load_held_bytes()?;
+        }
         Ok(catalog)
     }
 
     /// An older catalog lacks them. If it may not be written, empty ones in memory stand in.
-    fn add_pack_tables(&self, is_writable: bool) -> Result<()> {
-        if self.connection.table_exists(None, "extent")? {
-            return Ok(());
-        }
+    fn add_newer_tables(&self, is_writable: bool) -> Result<()> {
         let schema = if is_writable { "main" } else { "temp" };
-        self.transaction(|| {
-            self.connection.execute_batch(&include_str!("packs.sql").replace("{schema}", schema))?;
-            self.mark_untidy(PIECES)
-        })
+        if !self.connection.table_exists(None, "extent")? {
+            self.transaction(|| {
+                self.connection.execute_batch(&PACK_TABLES.replace("{schema}", schema))?;
+                self.mark_untidy(PIECES)
+            })?;
+        }
+        if !self.connection.table_exists(None, "snapshot")? {
+            self.transaction(|| Ok(self.connection.execute_batch(&SNAPSHOT_TABLES.replace("{schema}", schema))?))?;
+        }
+        Ok(())
     }
 
     /// The file that it lies in, unless it is a copy.
@@ -187,7 +210,12 @@ impl Catalog {
     /// Runs `work` as a whole or not at all.
     pub fn transaction<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.execute("BEGIN", [])?;
+        let (snapshots, held_bytes) = (self.snapshots(), self.held_bytes());
         let result = work().and_then(|value| self.execute("COMMIT", []).map(|_| value));
+        if result.is_err() {
+            self.snapshots.replace(snapshots);
+            self.set_held_bytes(held_bytes);
+        }
         if !self.connection.is_autocommit() {
             self.execute("ROLLBACK", [])?;
         }
@@ -210,12 +238,12 @@ impl Catalog {
     }
 
     /// To be called before each group is closed.
-    pub fn save_counter(&self) -> Result<()> {
+    pub fn save_counters(&self) -> Result<()> {
         if self.saved_next_ino.get() != self.next_ino.get() {
             self.execute("UPDATE counter SET next_ino = ?1", [self.next_ino.get().cast_signed()])?;
             self.saved_next_ino.set(self.next_ino.get());
         }
-        Ok(())
+        self.save_held_bytes()
     }
 
     pub fn free_pages(&self) -> Result<u64> {

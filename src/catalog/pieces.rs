@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::{Catalog, Ino, number};
+use super::{Catalog, HOLDERS, Ino, number};
 use crate::base::error::Result;
 
 pub const PIECE_BYTES: u64 = 32 << 10;
@@ -36,17 +36,23 @@ impl Catalog {
         )
     }
 
-    /// The first inode from `from` on that has a piece which reaches beyond `bytes` of its file.
+    /// The first file from `from` on that has a piece which reaches beyond `bytes` of its file.
     pub fn next_with_piece_over(&self, from: Ino, bytes: u64) -> Result<Option<Ino>> {
         let sql = "SELECT id FROM piece WHERE id >= ?1 AND (id % 64 > 0 OR length(bytes) > ?2) ORDER BY id LIMIT 1";
         let found = self.one(sql, [id(from, 0), bytes.cast_signed()], |row| number(row, 0))?;
-        Ok(found.map(|id| id / PIECES_MAX).filter(|ino| *ino >= from))
+        Ok(found.map(|id| id / PIECES_MAX).filter(|ino| (from..HOLDERS).contains(ino)))
     }
 
     pub fn put_piece(&self, ino: Ino, index: u64, bytes: &[u8]) -> Result<()> {
         assert!(index < PIECES_MAX);
         let sql = "INSERT INTO piece VALUES (?1, ?2) ON CONFLICT DO UPDATE SET bytes = excluded.bytes";
         self.execute(sql, (id(ino, index), bytes)).map(drop)
+    }
+
+    /// `to` has none so far.
+    pub fn copy_pieces(&self, from: Ino, to: Ino) -> Result<()> {
+        let sql = "INSERT INTO piece SELECT id - ?1 + ?3, bytes FROM piece WHERE id >= ?1 AND id < ?2";
+        self.execute(sql, [id(from, 0), id(from, PIECES_MAX), id(to, 0)]).map(drop)
     }
 
     pub fn delete_pieces(&self, ino: Ino, indexes: Range<u64>) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, MAIN_DB, OpenFlags};
 
-use super::file::{File, LiveFile, PAGE_BYTES, PageNumber, Snapshot};
+use super::file::{File, LiveFile, PAGE_BYTES, PageNumber, Still};
 use super::salvage::{self, Gaps};
 use super::{Catalog, connect, create_tables, damage, number};
 use crate::base::error::{Error, Result};
@@ -22,12 +22,12 @@ fn lost_pages(file: &dyn File) -> Vec<PageNumber> {
 
 impl Catalog {
     /// The catalog as it is now, to be read while this one goes on changing.
-    pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
-        self.file.as_ref().map(|file| file.snapshot())
+    pub fn still(&self) -> Option<Arc<Still>> {
+        self.file.as_ref().map(|file| file.still())
     }
 
-    pub fn open_snapshot(snapshot: Arc<Snapshot>) -> Result<Self> {
-        let (connection, vfs) = connect(snapshot, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    pub fn open_still(still: Arc<Still>) -> Result<Self> {
+        let (connection, vfs) = connect(still, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         Self::on(connection, Some(vfs), None)
     }
 
@@ -99,7 +99,7 @@ impl Catalog {
     /// Makes this temporary catalog the store's, as part of the open group, and opens it there.
     /// The new file lies in new chunks, so the old one is untouched until that group is committed.
     pub fn install(&self, store: &Arc<Store>) -> Result<Self> {
-        self.save_counter()?;
+        self.save_counters()?;
         let file = LiveFile::new(store.clone());
         file.truncate(0)?;
 

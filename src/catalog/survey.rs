@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Catalog, Entry, Ino, Inode, number, record};
+use super::{Catalog, Entry, HOLDERS, Ino, Inode, number, record};
 use crate::base::error::Result;
 use crate::format::ChunkId;
 
@@ -26,18 +26,26 @@ impl Catalog {
         let sql = "SELECT ino, kind, min(rank) FROM (
                 SELECT 1 AS ino, 4 AS kind, 0 AS rank
                 UNION ALL SELECT parent, 4, 0 FROM entry
-                UNION ALL SELECT ino, kind, 1 FROM entry
+                UNION ALL SELECT ino, kind, 1 FROM entry WHERE parent < ?1
                 UNION ALL SELECT id / 64, 8, 2 FROM piece
                 UNION ALL SELECT ino, 8, 2 FROM chunk
                 UNION ALL SELECT ino, 8, 2 FROM extent
                 UNION ALL SELECT ino, 8, 2 FROM xattr
+                UNION ALL SELECT ino, 8, 2 FROM hole
+                UNION ALL SELECT holder, 8, 2 FROM version
             ) WHERE ino > 0 AND ino NOT IN (SELECT ino FROM inode) GROUP BY ino";
-        self.all(sql, [], |row| Ok((number(row, 0)?, (number(row, 1)? as u32 & 0o17) << 12)))
+        self.all(sql, [HOLDERS.cast_signed()], |row| Ok((number(row, 0)?, (number(row, 1)? as u32 & 0o17) << 12)))
     }
 
-    /// The highest inode number in use.
+    /// The highest number that has been drawn: for a file, a holder or a snapshot.
     pub fn last_ino(&self) -> Result<Ino> {
-        Ok(self.one("SELECT coalesce(max(ino), 0) FROM inode", [], |row| number(row, 0))?.unwrap_or(0))
+        let sql = "SELECT coalesce(max(drawn), 0) FROM (
+                SELECT max(ino) AS drawn FROM inode WHERE ino < ?1
+                UNION ALL SELECT max(ino) - ?1 FROM inode WHERE ino >= ?1
+                UNION ALL SELECT max(id) FROM snapshot
+                UNION ALL SELECT max(snapshot) FROM version
+            )";
+        Ok(self.one(sql, [HOLDERS.cast_signed()], |row| number(row, 0))?.unwrap_or(0))
     }
 
     /// The part of the file that each of its extents covers, and whether the extent's pack is listed.

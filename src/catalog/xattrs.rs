@@ -28,6 +28,12 @@ impl Catalog {
         self.execute(sql, (ino.cast_signed(), name, value)).map(drop)
     }
 
+    /// `to` has none so far.
+    pub fn copy_xattrs(&self, from: Ino, to: Ino) -> Result<()> {
+        let sql = "INSERT INTO xattr SELECT ?2, name, value FROM xattr WHERE ino = ?1";
+        self.execute(sql, [from, to].map(u64::cast_signed)).map(drop)
+    }
+
     /// Returns whether there was one.
     pub fn delete_xattr(&self, ino: Ino, name: &[u8]) -> Result<bool> {
         Ok(self.execute("DELETE FROM xattr WHERE ino = ?1 AND name = ?2", (ino.cast_signed(), name))? > 0)

@@ -35,6 +35,7 @@ Options after -o:
   disk_timeout=TIME     leave a disk behind when one call takes this long (30s)
   outage_wait=TIME      how long programs wait while too many disks are gone (2m)
   catalog_cache=BYTES   memory for names and attributes (1/32 of the machine's)
+  snapshot_dir=NAME     the folder in the root that shows the snapshots (.snapshots)
   blkdev                mount as fuseblk, so that sync and syncfs wait for a commit
   fsname=NAME           the source that df and findmnt show
   remount, relatime, nosuid, sync and the other usual options of mount(8)
@@ -61,6 +62,9 @@ pub enum Verb {
     /// Show a pool's health and what to do next
     #[command(after_help = "Example:\n  mendfs status /srv/pool")]
     Status(Status),
+    /// Take, list and delete snapshots, or go back to one
+    #[command(subcommand, after_help = "Example:\n  mendfs snapshot create /srv/pool\n  ls /srv/pool/.snapshots")]
+    Snapshot(super::snapshot::Verb),
     /// Rebuild a missing disk, or bring one up to date that was away
     #[command(after_help = "Example:\n  mendfs repair --onto /mnt/disk3 /srv/pool")]
     Repair(Repair),
@@ -434,6 +438,9 @@ pub struct Extract {
     /// An empty or new directory for the files
     #[arg(long, value_name = "DIR")]
     pub to: PathBuf,
+    /// Copy the files of this snapshot
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<String>,
     /// Keep the readable parts of a damaged file as NAME.partial, or skip the file
     #[arg(long, value_name = "WHAT", value_parser = partials(), default_value = "keep")]
     pub partial: Partial,

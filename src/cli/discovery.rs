@@ -8,6 +8,7 @@ use super::pool::status_of;
 use crate::base::error::{Error, Result};
 use crate::base::id::Id;
 use crate::base::mount_table::mounts_of;
+use crate::base::patience::answers;
 use crate::base::patience::within;
 use crate::base::text::{show, show_all};
 use crate::control::{self, Mount};
@@ -31,6 +32,12 @@ pub struct FoundPool {
     decided: Group,
     /// Each with the disk that is in it.
     pub directories: Vec<(PathBuf, Id)>,
+}
+
+/// The configuration of the pool that has a disk in `directory`.
+pub fn config_in(directory: &Path) -> Option<Config> {
+    let label = answers(directory).then(|| peek_label(&*Directory::site_without_lock(directory.into())));
+    Some(State::decode(&label??.state)?.pool.config)
 }
 
 fn search(folder: &Path, depth: usize, mountpoints: &[PathBuf], found: &mut Vec<(PathBuf, Label)>) {

@@ -12,7 +12,7 @@ use super::pool::{self, Pool};
 use crate::base::error::{Context, Error, Result};
 use crate::base::text::{counted, show, size};
 use crate::disk::Settings;
-use crate::fs::Fs;
+use crate::fs::{Fs, ROOT};
 use crate::store::{Store, Strictness};
 use crate::upkeep::{self, JobKind, Progress, check_empty};
 
@@ -49,10 +49,11 @@ pub fn extract(arguments: &Extract) -> Result<Exit> {
         check_empty(&to, false)?;
     }
     let fs = salvage(store)?;
+    let top = arguments.snapshot.as_deref().map_or(Ok(ROOT), |name| fs.snapshot_root(name))?;
     std::fs::create_dir_all(&to).context(format_args!("cannot make {}", show(&to)))?;
     let (meter, started) = (RefCell::new(Meter::new()), Instant::now());
     let bytes_total = fs.chunks(0).map(|listed| listed.chunk.allocated_bytes()).sum();
-    let done = upkeep::extract(&fs, &to, arguments.partial, |bytes_done| {
+    let done = upkeep::extract(&fs, top, &to, arguments.partial, |bytes_done| {
         let progress =
             Progress { kind: JobKind::Extract, bytes_done, bytes_total, seconds: started.elapsed().as_secs_f64() };
         meter

@@ -31,7 +31,7 @@ fn run(action: Action, work: &LongWork, named: &[PathBuf], remote: &Remote) -> R
     run_at(action, &work.pool.paths, work.rate, named, remote)
 }
 
-fn run_at(
+pub fn run_at(
     action: Action,
     paths: &[PathBuf],
     rate: Option<u64>,

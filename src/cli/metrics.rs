@@ -101,6 +101,8 @@ fn add_pool<'a>(page: &mut Page<'a>, status: &'a Status) {
     page.plain("pool_free_bytes", "What more the pool can hold.", status.free_bytes);
     page.plain("pool_unconverted_chunks", "Chunks that are still in another code.", status.chunks_to_convert);
     page.plain("pool_unrecoverable_files", "Files known to be lost, up to 32.", status.unrecoverable.len() as u64);
+    page.plain("pool_snapshots", "How many snapshots there are.", status.snapshots as u64);
+    page.plain("pool_snapshot_bytes", "What only the snapshots hold.", status.snapshot_bytes);
     page.disks(&status.disks);
     let spares = status
         .spares

@@ -19,6 +19,7 @@ mod pool;
 mod records;
 mod remote;
 mod remount;
+mod snapshot;
 mod status;
 mod unlock;
 mod unmount;
@@ -103,6 +104,7 @@ fn dispatch(words: &[OsString]) -> Result<Exit> {
         Verb::Init(arguments) => init::init(&arguments),
         Verb::Mount(arguments) => mount::mount(&arguments),
         Verb::Status(arguments) => status::status(&arguments),
+        Verb::Snapshot(verb) => snapshot::snapshot(&verb),
         Verb::Repair(arguments) => jobs::repair(&arguments),
         Verb::Scrub(arguments) => jobs::scrub(&arguments),
         Verb::Add(arguments) => jobs::add(&arguments),

@@ -1,7 +1,5 @@
 //! `mendfs list` and `mendfs history`. Neither writes to a pool.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use serde::Serialize;
 
 use super::output::{say, say_json, table};
@@ -9,14 +7,11 @@ use super::pool::{self, Pool, unexpected_answer};
 use super::status::word;
 use super::{Exit, arguments, discovery};
 use crate::base::error::Result;
-use crate::base::text::show;
+use crate::base::text::{show, utc};
 use crate::control::{Action, Outcome};
 use crate::disk::Settings;
 use crate::store::Strictness;
 use crate::upkeep::{DiskState, Happening, PoolState, history_of, name_in};
-
-/// The last second of the year 9999.
-const TIME_MAX: i64 = 253_402_300_799;
 
 #[derive(Serialize)]
 struct Listed {
@@ -88,10 +83,9 @@ pub fn list(json: bool) -> Result<Exit> {
 }
 
 fn line(happening: &Happening) -> Vec<String> {
-    let time = UNIX_EPOCH + Duration::from_secs(happening.time.clamp(0, TIME_MAX).cast_unsigned());
     let times = if happening.times > 1 { format!(" ({} times)", happening.times) } else { String::new() };
     let message = happening.message.replace(char::is_control, " ");
-    vec![humantime::format_rfc3339_seconds(time).to_string(), show(&happening.kind), format!("{message}{times}")]
+    vec![utc(happening.time), show(&happening.kind), format!("{message}{times}")]
 }
 
 pub fn history(arguments: &arguments::Pool) -> Result<Exit> {

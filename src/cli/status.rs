@@ -92,6 +92,9 @@ fn print(status: &Status) {
     if status.state != PoolState::Unavailable {
         field("space", &format_args!("{} free of {}", size(status.free_bytes), size(status.total_bytes)));
     }
+    if status.snapshots > 0 || status.snapshot_bytes > 0 {
+        field("held", &format_args!("{} by {}", size(status.snapshot_bytes), counted(status.snapshots, "snapshot")));
+    }
     if let Some(running) = &status.running {
         field("running", &format_args!("{}, {}", running.kind, describe(running)));
     }
@@ -137,7 +140,10 @@ fn fetch(paths: &[std::path::PathBuf]) -> Result<Status> {
             upkeep.iter().for_each(Upkeep::note_drives);
             store.roster().count_errors();
             store.roster().denial().map_or(Ok(()), Err)?;
-            Ok(Status::of(&store, None, None, upkeep.err().map(|error| error.to_string())))
+            Ok(match upkeep {
+                Ok(upkeep) => upkeep.status(),
+                Err(error) => Status::of(&store, None, None, Some(error.to_string())),
+            })
         }
     }
 }

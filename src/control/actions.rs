@@ -54,6 +54,7 @@ impl Action {
             Self::Clear(disk) => format!("clear{}", with("disk", disk.as_slice())),
             Self::Rename(name) => format!("rename {}", show(name)),
             Self::Record(words) => show(words),
+            Self::Snapshot(action) => action.words()?,
             Self::Status | Self::Holds(_) | Self::History | Self::Evict(_) | Self::Remount(_) => return None,
         })
     }

@@ -4,6 +4,7 @@
 
 mod actions;
 mod mounts;
+mod snapshots;
 mod socket;
 
 use std::ffi::OsString;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::mounts::{Mount, mounts};
+pub use self::snapshots::SnapshotAction;
 #[cfg(fuzzing)]
 pub use self::socket::{Answer, read_message};
 pub use self::socket::{Server, call, daemon_pid, served_devices};
@@ -23,7 +25,8 @@ use crate::fs::{Habits, Ino};
 use crate::helper::{Link, Remotes};
 use crate::store::Method;
 use crate::upkeep::{
-    Conversion, Happening, JobKind, Progress, RepairReport, ReshapeReport, ScrubReport, Status, Upkeep, history_of,
+    Conversion, Happening, JobKind, Progress, RepairReport, ReshapeReport, ScrubReport, SnapshotStatus, Status, Upkeep,
+    history_of,
 };
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -66,6 +69,7 @@ pub enum Action {
     /// Makes everything durable, and has these files read from the media next.
     Evict(Vec<Ino>),
     Remount(Habits),
+    Snapshot(SnapshotAction),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -90,6 +94,11 @@ pub enum Outcome {
     Scrub(ScrubReport),
     Reshape(ReshapeReport),
     History(Vec<Happening>),
+    Snapshots(Vec<SnapshotStatus>),
+    NewSnapshot {
+        name: String,
+        warning: Option<String>,
+    },
     /// What there is to say of it, a line each.
     Done(Vec<String>),
 }
@@ -110,6 +119,7 @@ pub fn execute(
                 disks.iter().any(|(_, disk)| paths.iter().any(|path| disk.path() == Path::new(path))),
             ));
         }
+        Action::Snapshot(action) if action.is_read_only() => return action.carry_out(upkeep),
         Action::Remount(habits) if habits.is_read_only && !upkeep.store().is_writable() => {
             return Ok(Outcome::Done(Vec::new()));
         }
@@ -118,9 +128,10 @@ pub fn execute(
         }
         _ => {}
     }
-    let outcome = match command.action.job_kind() {
-        Some(kind) => run_job(upkeep, kind, &command, streams, follow),
-        None => actions::act(upkeep, &command.action).map(Outcome::Done),
+    let outcome = match (&command.action, command.action.job_kind()) {
+        (_, Some(kind)) => run_job(upkeep, kind, &command, streams, follow),
+        (Action::Snapshot(action), None) => action.carry_out(upkeep),
+        (action, None) => actions::act(upkeep, action).map(Outcome::Done),
     };
     if let Some(words) = command.action.words() {
         let ending = outcome.as_ref().err().map(|error| format!(": {error}")).unwrap_or_default();

@@ -167,6 +167,7 @@ pub fn serve(process: Process, fs: Fs, mountpoint: &Path, options: &Options) -> 
         Upkeep::new(fs.clone(), Some(mountpoint.into()), alerts.listener()).with_remedies(options.remedies.clone()),
     );
     fs.set_habits(options.habits());
+    fs.set_snapshot_folder(options.snapshot_folder.as_encoded_bytes());
     upkeep.forget_offline_disks_in_use();
     upkeep.note_drives();
     if fs.store().is_writable() {
@@ -176,7 +177,7 @@ pub fn serve(process: Process, fs: Fs, mountpoint: &Path, options: &Options) -> 
         fs.store().roster().ride_out_outages(options.outage_wait);
     }
     let status = upkeep.status();
-    status.warnings().iter().for_each(|warning| log::warn!("{warning}"));
+    status.warnings().into_iter().chain(upkeep.snapshot_folder_warning()).for_each(|warning| log::warn!("{warning}"));
     if let Some(command) = status.next_command.as_ref().filter(|_| status.missing().next().is_some()) {
         let can_lose = counted(status.can_lose, "more disk");
         log::warn!("the pool is degraded and can lose {can_lose}. Put in an empty disk and run: {command}");

@@ -11,7 +11,7 @@ use rustix::mount::MountFlags;
 use crate::base::error::{Error, Result};
 use crate::base::text::{parse_size, parse_time, show};
 use crate::disk::Settings;
-use crate::fs::{AccessTimes, Habits, Synchronous};
+use crate::fs::{AccessTimes, Habits, NAME_BYTES_MAX, SNAPSHOT_FOLDER, Synchronous};
 use crate::upkeep::Remedies;
 
 const SPARE_WAIT_DEFAULT: Duration = Duration::from_secs(600);
@@ -22,7 +22,7 @@ const IGNORED: &str = "iversion noiversion mand nomand silent loud nonempty defa
     owner noowner group nogroup _netdev default_permissions atime lazytime nolazytime acl user_xattr comment \
     user_id group_id subtype seclabel blksize helper uhelper";
 const LABELS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
-const WITH_VALUE: &str = "fsname on_event spare spare_wait disk_timeout outage_wait catalog_cache";
+const WITH_VALUE: &str = "fsname on_event spare spare_wait disk_timeout outage_wait catalog_cache snapshot_dir";
 
 /// Each flag of the kernel's, with the options that set and clear it.
 const FLAGS: [(MountFlags, &str, &str); 8] = [
@@ -77,6 +77,7 @@ pub struct Options {
     pub disk_timeout: Duration,
     pub outage_wait: Duration,
     pub catalog_cache_bytes: Option<u64>,
+    pub snapshot_folder: OsString,
 }
 
 fn is_among(name: &str, words: &str) -> bool {
@@ -91,6 +92,13 @@ fn time(name: &str, value: &OsStr, least_seconds: u64) -> Result<Duration> {
             show(value)
         ))
     })
+}
+
+fn folder_name(name: &str, value: &OsStr) -> Result<OsString> {
+    if Path::new(value).file_name() == Some(value) && value.len() <= NAME_BYTES_MAX {
+        return Ok(value.into());
+    }
+    Err(Error::usage(format!("{name}={} is not one folder's name. Write it like {name}=.history", show(value))))
 }
 
 /// Cuts a list at its commas, but for those in double quotes, which an SELinux context may have.
@@ -133,6 +141,7 @@ impl Options {
             disk_timeout: Settings::TIMEOUT_DEFAULT,
             outage_wait: OUTAGE_WAIT_DEFAULT,
             catalog_cache_bytes: None,
+            snapshot_folder: SNAPSHOT_FOLDER.into(),
         };
         for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
             let mut parts = option.splitn(2, |byte| *byte == b'=').map(OsStr::from_bytes);
@@ -187,6 +196,7 @@ impl Options {
             "spare_wait" => self.remedies.wait = time(name, value, 0)?,
             "disk_timeout" => self.disk_timeout = time(name, value, 1)?,
             "outage_wait" => self.outage_wait = time(name, value, 0)?,
+            "snapshot_dir" => self.snapshot_folder = folder_name(name, value)?,
             "catalog_cache" => {
                 let bytes = parse_size(&value.to_string_lossy());
                 self.catalog_cache_bytes =

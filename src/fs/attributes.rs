@@ -43,6 +43,7 @@ impl Fs {
         self.change(|change| {
             let mut inode =
                 if new.size.is_some() { regular(change.catalog, ino)? } else { existing(change.catalog, ino)? };
+            change.keep(ino)?;
             let changes_owner = new.uid.is_some() || new.gid.is_some();
             if writer == Writer::Ordinary || new.size.is_some() || changes_owner {
                 change.drop_privileges(&mut inode, writer)?;

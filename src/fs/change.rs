@@ -21,10 +21,12 @@ pub(super) enum Obstacle {
     Inline(Ino),
     /// It takes another pack to gather so many bytes.
     Pack { bytes: u64 },
+    /// The file's gathered bytes must become extents.
+    Unplaced(Ino),
 }
 
-/// The catalog, a resumed pack that turns out too small, and a new pack.
-const OBSTACLES_MAX: usize = 3;
+/// The catalog, gathered bytes, a resumed pack that turns out too small, and a new pack.
+const OBSTACLES_MAX: usize = 4;
 
 pub(super) struct Change<'a> {
     pub catalog: &'a Catalog,
@@ -69,6 +71,7 @@ impl Change<'_> {
 
     /// Records a change of attributes.
     pub fn changed(&self, inode: &mut Inode) -> Result<()> {
+        self.keep(inode.ino)?;
         inode.changed = self.now;
         self.catalog.update_inode(inode)
     }
@@ -152,6 +155,7 @@ impl Fs {
             dropped.iter().for_each(|chunk| store.delete_chunk(chunk));
             self.note_deaths(&packer_changes);
             state.packer.apply(packer_changes);
+            self.note_snapshot_totals(catalog);
         } else {
             created.iter().for_each(|chunk| store.delete_chunk(chunk));
         }
@@ -163,6 +167,7 @@ impl Fs {
         match obstacle {
             Obstacle::Inline(ino) => self.change_locked(state, claim, |change| change.move_out_of_catalog(ino)),
             Obstacle::Pack { bytes } => self.open_another_pack(state, claim, bytes),
+            Obstacle::Unplaced(ino) => self.place(state, &[ino]),
         }
     }
 

@@ -1,7 +1,9 @@
 //! The pool seen as chunks rather than files, for upkeep: listing them, and finding whose bytes they hold.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+
+use rangemap::RangeSet;
 
 use super::{Fs, Ino, load_chunk};
 use crate::base::buffer::Buffer;
@@ -13,6 +15,9 @@ use crate::format::ChunkId;
 use crate::store::Chunk;
 
 const READ_STEP_BYTES: u64 = 1 << 20;
+
+/// Some bytes of each of some inodes.
+pub type Parts = BTreeMap<Ino, RangeSet<u64>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Owner {
@@ -118,20 +123,37 @@ impl Fs {
         Ok(parts)
     }
 
-    /// The files that have bytes in `rows` of a pack.
-    pub fn files_in_rows(&self, pack: &Chunk, rows: &Ranges) -> Result<BTreeSet<Ino>> {
-        Ok(self.extents_in_rows(pack, rows)?.iter().map(|extent| extent.ino).collect())
+    fn is_readable(&self, pack: &Chunk, extent: &Extent) -> bool {
+        extent.in_pack().step_by(READ_STEP_BYTES as usize).all(|offset| {
+            let mut bytes = Buffer::dirty(READ_STEP_BYTES.min(extent.in_pack().end - offset) as usize);
+            self.store.read(pack, offset, &mut bytes).is_ok()
+        })
     }
 
-    /// Those of them whose bytes there cannot be read.
-    pub fn unreadable_files_in_rows(&self, pack: &Chunk, rows: &Ranges) -> Result<BTreeSet<Ino>> {
-        let is_readable = |extent: &Extent| {
-            extent.in_pack().step_by(READ_STEP_BYTES as usize).all(|offset| {
-                let mut bytes = Buffer::dirty(READ_STEP_BYTES.min(extent.in_pack().end - offset) as usize);
-                self.store.read(pack, offset, &mut bytes).is_ok()
-            })
-        };
-        let extents = self.extents_in_rows(pack, rows)?;
-        Ok(extents.iter().filter(|extent| !is_readable(extent)).map(|extent| extent.ino).collect())
+    /// Adds to `parts` what lies in `rows` of a chunk. With `only_unreadable`, those files of a pack are left out
+    /// whose own bytes there can be read.
+    pub fn add_parts_in_rows(
+        &self,
+        chunk: &Chunk,
+        rows: &Ranges,
+        only_unreadable: bool,
+        parts: &mut Parts,
+    ) -> Result<()> {
+        match self.look(|catalog| catalog.chunk(chunk.id))? {
+            None => {}
+            Some(row) if row.ino == PACKS => {
+                for extent in self.extents_in_rows(chunk, rows)? {
+                    if !only_unreadable || !self.is_readable(chunk, &extent) {
+                        parts.entry(extent.ino).or_default().insert(extent.in_file());
+                    }
+                }
+            }
+            Some(row) => {
+                let base = row.position.wrapping_mul(self.store.chunk_bytes()) % (1 << 62);
+                let in_file = chunk.byte_ranges(rows).into_iter().map(|bytes| base + bytes.start..base + bytes.end);
+                parts.entry(row.ino).or_default().extend(in_file);
+            }
+        }
+        Ok(())
     }
 }

@@ -137,7 +137,7 @@ impl Fs {
                 for layout in layouts {
                     catalog.update_chunk(layout)?;
                 }
-                catalog.save_counter()
+                catalog.save_counters()
             })?;
             self.shrink_catalog(catalog);
             self.store.check_writable()

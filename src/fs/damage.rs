@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use super::{Fs, Ino};
+use super::snapshots::{Subject, holder_of, shown_inode, sources, subject};
+use super::{Fs, Ino, State, is_live};
 use crate::base::error::{Error, Result};
 use crate::catalog::Catalog;
 
@@ -22,10 +23,34 @@ pub(super) fn check_known(catalog: &Catalog, ino: Ino, bytes: Range<u64>) -> Res
     Ok(())
 }
 
+/// The inode that has the attributes and pieces of a file in any tree, if that knows of these bytes.
+pub(super) fn readable_holder(catalog: &Catalog, number: Ino, bytes: Range<u64>) -> Result<Ino> {
+    if let Subject::Frozen(frozen) = subject(catalog, number)? {
+        frozen.check_sound(catalog)?;
+    }
+    let holder = holder_of(catalog, number)?;
+    check_known(catalog, holder, bytes)?;
+    Ok(holder)
+}
+
+/// Fails unless all of a file in any tree is known.
+fn check_all_known(state: &State, number: Ino) -> Result<()> {
+    let catalog = &state.catalog;
+    readable_holder(catalog, number, ALL)?;
+    if let Subject::Frozen(frozen) = subject(catalog, number)?
+        && !catalog.damaged_inodes().is_empty()
+    {
+        let inode = shown_inode(catalog, number)?;
+        sources(catalog, &state.packer.gathered, frozen, 0..if inode.chunked { inode.size } else { 0 })?;
+    }
+    Ok(())
+}
+
 impl Fs {
     /// Whether the inode lost contents, attributes or names when the catalog was rebuilt.
     pub fn is_damaged(&self, ino: Ino) -> bool {
-        !matches!(self.look(|catalog| catalog.damage(ino)), Ok(None))
+        let damage = self.look(|catalog| catalog.damage(holder_of(catalog, ino)?));
+        !matches!(damage, Ok(None)) || (!is_live(ino) && self.has_unknown_contents(ino))
     }
 
     /// Whether any file is damaged in that way.
@@ -35,12 +60,12 @@ impl Fs {
 
     /// Whether some of the inode's contents are not known.
     pub fn has_unknown_contents(&self, ino: Ino) -> bool {
-        self.look(|catalog| check_known(catalog, ino, ALL)).is_err()
+        self.locked(|state| check_all_known(state, ino)).is_err()
     }
 
     /// Lost attributes and names are reported once. Lost contents are until their file is deleted.
     pub fn forget_light_damage(&self) -> Result<()> {
-        if !self.has_damaged_files() {
+        if self.state.lock().catalog.damaged_inodes().is_empty() {
             return Ok(());
         }
         self.change(|change| change.catalog.delete_light_damage())

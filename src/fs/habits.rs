@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fs, Ino, Inode, Time, existing};
+use super::{Fs, Ino, Inode, Time, existing, is_live};
 
 /// Under `relatime` an access time is renewed when it is this old.
 const DAY_SECONDS: i64 = 24 * 3600;
@@ -61,6 +61,7 @@ impl Fs {
     pub fn wants_access_noted(&self, ino: Ino) -> bool {
         let habits = self.habits();
         habits.access_times != AccessTimes::Never
+            && is_live(ino)
             && self.inode(ino).is_ok_and(|inode| habits.wants_access_noted(&inode))
     }
 
@@ -71,6 +72,7 @@ impl Fs {
         }
         let _ = self.change(|change| {
             let inode = existing(change.catalog, ino)?;
+            change.keep(ino)?;
             change.catalog.update_inode(&Inode { accessed: change.now, ..inode })
         });
     }

@@ -23,6 +23,11 @@ impl References {
         *count = count.saturating_add(1);
     }
 
+    /// One number of each run of neighbours in which any is referred to.
+    pub fn runs(&self) -> impl Iterator<Item = Ino> {
+        self.0.keys().map(|run| run * RUN_LENGTH)
+    }
+
     fn contains(&self, ino: Ino) -> bool {
         self.0.get(&(ino / RUN_LENGTH)).is_some_and(|run| run[(ino % RUN_LENGTH) as usize] > 0)
     }
@@ -57,11 +62,12 @@ impl Change<'_> {
             return Ok(false);
         }
         if self.clear_excess(&mut inode, &(0..u64::MAX))?.is_some() {
+            self.catalog.update_inode(&inode)?;
             return Ok(true);
         }
 
         if inode.chunked {
-            self.clear(&mut inode, 0..u64::MAX)?;
+            self.clear_live(&mut inode, 0..u64::MAX)?;
         } else {
             self.catalog.delete_pieces(ino, 0..PIECES_MAX)?;
         }
@@ -110,6 +116,9 @@ impl Fs {
 
     /// Frees what was still in use when the pool was last open.
     pub(super) fn reclaim_orphans(&self) {
+        if self.is_rolling_back() {
+            return;
+        }
         let mut after = 0;
         while let Ok(Some(ino)) = self.look(|catalog| catalog.next_orphan(after)) {
             self.reclaim(ino);

@@ -3,7 +3,8 @@
 //! A listing shows no entry that is newer than its start. There is no request to open a directory,
 //! so the offset that the kernel hands back carries both how far the listing is and where it ends.
 
-use super::names::{LAST_DOT_COOKIE, directory};
+use super::names::{LAST_DOT_COOKIE, as_directory};
+use super::snapshots::{shown_entries, shown_inode};
 use super::{Entry, Fs, Ino};
 use crate::base::error::Result;
 
@@ -45,13 +46,13 @@ impl Fs {
     /// The next few entries after `offset`, `.` and `..` first; none at the end. Each has the next offset as its cookie.
     pub fn list(&self, ino: Ino, offset: u64) -> Result<Vec<Entry>> {
         self.look(|catalog| {
-            let directory = directory(catalog, ino)?;
+            let directory = as_directory(shown_inode(catalog, ino)?)?;
             let start = Position { cookie: 0, last_cookie: directory.last_cookie.max(LAST_DOT_COOKIE) };
             let Position { cookie: after, last_cookie } = if offset == 0 { start } else { Position::at(offset) };
             let dot = |name: &[u8], ino, cookie| Entry { name: name.to_vec(), ino, kind: libc::S_IFDIR, cookie };
             let mut entries = vec![dot(b".", ino, 1), dot(b"..", directory.parent, LAST_DOT_COOKIE)];
             entries.retain(|entry| entry.cookie > after);
-            entries.extend(catalog.entries(ino, after, STEP)?);
+            entries.extend(shown_entries(catalog, ino, after, STEP)?);
             entries.retain(|entry| entry.cookie <= last_cookie);
             for entry in &mut entries {
                 entry.cookie = Position { cookie: entry.cookie, last_cookie }.offset();

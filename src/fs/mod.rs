@@ -21,6 +21,7 @@ mod migration;
 mod names;
 mod packs;
 mod recode;
+mod snapshots;
 mod walk;
 mod xattrs;
 
@@ -30,15 +31,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 pub use self::attributes::Attributes;
-pub use self::chunks::{Listed, Owner};
+pub use self::chunks::{Listed, Owner, Parts};
 pub use self::contents::{Allocation, Writer};
 pub use self::habits::{AccessTimes, Habits, Synchronous};
 pub use self::names::{NAME_BYTES_MAX, NewInode, Rename};
+pub use self::snapshots::{SNAPSHOT_FOLDER, SnapshotTotals, is_fleeting, is_live};
 pub use self::walk::Visit;
 pub use self::xattrs::XattrCondition;
 use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
-pub use crate::catalog::{Entry, Ino, Inode, Time};
+pub use crate::catalog::{Entry, Ino, Inode, Snapshot, Time};
 use crate::disk::Settings;
 use crate::disk::volume::Site;
 use crate::format::ChunkId;
@@ -62,15 +64,20 @@ pub struct Fs {
     streams: Mutex<contents::Streams>,
     habits: Mutex<Habits>,
     lost_pages: Mutex<lost_pages::LostPages>,
+    /// The name under which the root directory shows the snapshots.
+    snapshot_folder: Mutex<Vec<u8>>,
+    snapshot_totals: Mutex<SnapshotTotals>,
     /// Counts reads and writes, so that upkeep can tell when to give way.
     transfers: AtomicU64,
     /// Counts the operations in which bytes of a pack lost their file.
     deaths: AtomicU64,
 }
 
-/// An inode that the caller has a number for. `ESTALE` is what an NFS client expects if it has gone.
+/// An inode of the catalog that the caller has a number for. `ESTALE` is what an NFS client expects if it has gone.
+/// Only reading knows the numbers of files in snapshots, so whatever else is tried on those ends here.
 fn existing(catalog: &Catalog, ino: Ino) -> Result<Inode> {
-    catalog.inode(ino)?.ok_or_else(|| Errno::STALE.into())
+    let absence = if is_live(ino) { Errno::STALE } else { Errno::ROFS };
+    catalog.inode(ino)?.ok_or_else(|| absence.into())
 }
 
 /// A chunk that the catalog names.
@@ -90,6 +97,7 @@ fn open_catalog(store: &Arc<Store>) -> Result<Catalog> {
 
 impl Fs {
     fn with_catalog(store: Arc<Store>, catalog: Catalog) -> Self {
+        let snapshot_totals = Mutex::new(SnapshotTotals::of(&catalog));
         let state = State {
             catalog,
             references: Default::default(),
@@ -104,6 +112,8 @@ impl Fs {
             streams: Mutex::default(),
             habits: Mutex::default(),
             lost_pages: Mutex::default(),
+            snapshot_folder: Mutex::new(SNAPSHOT_FOLDER.into()),
+            snapshot_totals,
             transfers: 0.into(),
             deaths: 0.into(),
         }
@@ -135,6 +145,7 @@ impl Fs {
             Err(error) => Self::open_damaged(store, error)?,
         };
         if fs.store.is_writable() {
+            fs.resume_rollback()?;
             fs.reclaim_orphans();
             fs.migrate()?;
         }
@@ -163,6 +174,6 @@ impl Fs {
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.look(|catalog| existing(catalog, ino))
+        self.look(|catalog| snapshots::shown_inode(catalog, ino))
     }
 }

@@ -4,7 +4,8 @@
 //! `forget` gives back.
 
 use super::change::Change;
-use super::damage::{ALL, check_known};
+use super::damage::{ALL, readable_holder};
+use super::snapshots::{FOLDER, shown_entry, shown_inode};
 use super::{Entry, Fs, Ino, Inode, ROOT, existing};
 use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
@@ -39,14 +40,18 @@ pub enum Rename {
 
 fn find(catalog: &Catalog, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
     match name.len() {
-        0..=NAME_BYTES_MAX => catalog.entry(parent, name),
+        0..=NAME_BYTES_MAX => shown_entry(catalog, parent, name),
         _ => Err(Errno::NAMETOOLONG.into()),
     }
 }
 
 /// A directory that can take entries.
-pub(super) fn directory(catalog: &Catalog, ino: Ino) -> Result<Inode> {
-    match existing(catalog, ino)? {
+fn directory(catalog: &Catalog, ino: Ino) -> Result<Inode> {
+    as_directory(existing(catalog, ino)?)
+}
+
+pub(super) fn as_directory(inode: Inode) -> Result<Inode> {
+    match inode {
         inode if !inode.is_directory() => Err(Errno::NOTDIR.into()),
         inode if inode.links == 0 => Err(Errno::NOENT.into()),
         inode => Ok(inode),
@@ -66,6 +71,9 @@ impl Change<'_> {
     /// Points `name` at `child`, in the place in listings of the entry that it replaces.
     fn attach(&self, parent: Ino, name: &[u8], child: &Inode, replaced: Option<&Entry>) -> Result<()> {
         let mut parent = directory(self.catalog, parent)?;
+        if let Some(replaced) = replaced {
+            self.keep_entry(&self.keep(parent.ino)?, replaced)?;
+        }
         let next_cookie = parent.last_cookie.max(LAST_DOT_COOKIE).saturating_add(1);
         let cookie = replaced.map_or(next_cookie, |entry| entry.cookie);
         parent.last_cookie = parent.last_cookie.max(cookie);
@@ -90,6 +98,7 @@ impl Change<'_> {
         if entry.kind == libc::S_IFDIR {
             parent.links = parent.links.saturating_sub(1);
         }
+        self.keep_entry(&self.keep(parent.ino)?, entry)?;
         self.catalog.delete_entry(parent.ino, &entry.name)?;
         self.modified(&mut parent)
     }
@@ -131,10 +140,11 @@ impl Fs {
         self.locked(|state| {
             let ino = match name {
                 b"." => parent,
-                b".." => directory(&state.catalog, parent)?.parent,
+                b".." => as_directory(shown_inode(&state.catalog, parent)?)?.parent,
+                _ if self.names_folder(&state.catalog, parent, name)? => FOLDER,
                 _ => find(&state.catalog, parent, name)?.ok_or(Errno::NOENT)?.ino,
             };
-            let inode = existing(&state.catalog, ino)?;
+            let inode = shown_inode(&state.catalog, ino)?;
             state.references.add(ino);
             Ok(inode)
         })
@@ -201,6 +211,7 @@ impl Fs {
     /// `unlink`, or with `as_directory` `rmdir`.
     pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
         let ino = self.change(|change| {
+            self.check_own_name(change.catalog, parent, name)?;
             let entry = find(change.catalog, parent, name)?.ok_or(Errno::NOENT)?;
             let mut inode = existing(change.catalog, entry.ino)?;
             check_removable(change.catalog, &inode, as_directory)?;
@@ -223,6 +234,8 @@ impl Fs {
         let (from_parent, from_name) = from;
         let (to_parent, to_name) = to;
         let replaced = self.change(|change| {
+            self.check_own_name(change.catalog, from_parent, from_name)?;
+            self.check_own_name(change.catalog, to_parent, to_name)?;
             let source = find(change.catalog, from_parent, from_name)?.ok_or(Errno::NOENT)?;
             let mut target = find(change.catalog, to_parent, to_name)?;
             let mut moved = existing(change.catalog, source.ino)?;
@@ -272,7 +285,7 @@ impl Fs {
     pub fn offer(&self, entry: &Entry, mut take: impl FnMut(&Inode) -> bool) -> Result<bool> {
         self.locked(|state| {
             // The kernel holds the directory still while it is listed, so the entry is not stale.
-            let inode = existing(&state.catalog, entry.ino)?;
+            let inode = shown_inode(&state.catalog, entry.ino)?;
             let is_taken = take(&inode);
             if is_taken && !matches!(&entry.name[..], b"." | b"..") {
                 state.references.add(entry.ino);
@@ -282,8 +295,8 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.look(|catalog| match existing(catalog, ino)?.kind() {
-            libc::S_IFLNK => check_known(catalog, ino, ALL).and_then(|()| catalog.piece(ino, 0)),
+        self.look(|catalog| match shown_inode(catalog, ino)?.kind() {
+            libc::S_IFLNK => catalog.piece(readable_holder(catalog, ino, ALL)?, 0),
             _ => Err(Errno::INVAL.into()),
         })
     }

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::snapshots::{shown_entries, shown_entry, shown_inode};
 use super::{Entry, Fs, Ino, Inode, ROOT, load_chunk};
 use crate::base::error::{Errno, Error, Result};
 use crate::catalog::{Catalog, PIECE_BYTES};
@@ -40,7 +41,7 @@ impl Fs {
     /// The entry's inode, or `None` if the entry has been removed or moved since it was listed.
     fn visitable(&self, parent: Ino, entry: &Entry) -> Result<Option<Inode>> {
         self.look(|catalog| {
-            if catalog.entry(parent, &entry.name)?.as_ref() != Some(entry) {
+            if shown_entry(catalog, parent, &entry.name)?.as_ref() != Some(entry) {
                 return Ok(None);
             }
 
@@ -50,7 +51,8 @@ impl Fs {
                     && inode.links > 0
                     && (!inode.is_directory() || (inode.parent == parent && inode.ino != ROOT))
             };
-            let inode = catalog.inode(entry.ino)?.filter(|inode| fits(inode) && is_plain_name(&entry.name));
+            let inode =
+                Some(shown_inode(catalog, entry.ino)?).filter(|inode| fits(inode) && is_plain_name(&entry.name));
             inode.map(Some).ok_or_else(|| Error::from(Errno::UCLEAN))
         })
     }
@@ -59,14 +61,24 @@ impl Fs {
     fn next_entries(&self, parent: Ino, after: u64) -> Result<Vec<Entry>> {
         self.look(|catalog| {
             // After an error, single steps get as far as there is a way.
-            catalog.entries(parent, after, LISTING_STEP).or_else(|_| catalog.entries(parent, after, 1))
+            shown_entries(catalog, parent, after, LISTING_STEP).or_else(|_| shown_entries(catalog, parent, after, 1))
         })
     }
 
-    /// Calls `visit` with each path, relative to the root. The lock is not held between entries.
-    pub fn walk(&self, mut visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
-        let root = self.inode(ROOT)?;
-        let mut path = PathBuf::new();
+    /// Calls `visit` with each path of the live tree, relative to the root. The lock is not held between entries.
+    pub fn walk(&self, visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
+        self.walk_from(ROOT, PathBuf::new(), |_| true, visit)
+    }
+
+    /// Like `walk`, from the directory `top`, whose path is `path`. It passes over the inodes that are not wanted.
+    pub fn walk_from(
+        &self,
+        top: Ino,
+        mut path: PathBuf,
+        is_wanted: impl Fn(Ino) -> bool,
+        mut visit: impl FnMut(&Path, Visit) -> Result<()>,
+    ) -> Result<()> {
+        let root = self.inode(top)?;
         visit(&path, Visit::Enter(&root))?;
 
         let mut levels = vec![Level::new(root)];
@@ -87,6 +99,9 @@ impl Fs {
                 continue;
             };
             level.cookie = entry.cookie;
+            if !is_wanted(entry.ino) {
+                continue;
+            }
 
             let child = path.join(OsStr::from_bytes(&entry.name));
             match self.visitable(parent, &entry) {

@@ -1,6 +1,7 @@
 //! Extended attributes.
 
 use super::acl::{ACCESS, Acl, DEFAULT};
+use super::snapshots::holder_of;
 use super::{Fs, Ino, existing};
 use crate::base::error::{Errno, Result};
 
@@ -30,11 +31,11 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.look(|catalog| catalog.xattr(ino, name)?.ok_or_else(|| Errno::NODATA.into()))
+        self.look(|catalog| catalog.xattr(holder_of(catalog, ino)?, name)?.ok_or_else(|| Errno::NODATA.into()))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.look(|catalog| catalog.xattr_names(ino))
+        self.look(|catalog| catalog.xattr_names(holder_of(catalog, ino)?))
     }
 
     /// `is_in_group` says whether the caller may keep a setgid bit for that group.
@@ -56,6 +57,7 @@ impl Fs {
         self.change(|change| {
             let catalog = change.catalog;
             let mut inode = existing(catalog, ino)?;
+            change.keep(ino)?;
             match (catalog.has_xattr(ino, name)?, condition) {
                 (true, XattrCondition::Create) => return Err(Errno::EXIST.into()),
                 (false, XattrCondition::Replace) => return Err(Errno::NODATA.into()),
@@ -84,11 +86,12 @@ impl Fs {
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
         self.change(|change| {
+            let mut inode = existing(change.catalog, ino)?;
+            change.keep(ino)?;
             let was_there = change.catalog.delete_xattr(ino, name)?;
             if !was_there && !is_acl(name) {
                 return Err(Errno::NODATA.into());
             }
-            let mut inode = existing(change.catalog, ino)?;
             change.changed(&mut inode)
         })
     }

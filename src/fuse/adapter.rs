@@ -20,7 +20,7 @@ use fuser::{
 
 use super::acknowledge::Acknowledge;
 use super::caller;
-use super::convert::{self, CACHE_TIME, attributes, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
+use super::convert::{self, attributes, cache_time, errno, reply_attributes, reply_empty, reply_entry, reply_xattr};
 use super::crew::Crew;
 use super::crew::Length::{Brief, Long, Part};
 use super::last_pages::Writeback;
@@ -30,6 +30,7 @@ use crate::base::error::{self, Result};
 use crate::code::BLOCK_BYTES;
 use crate::fs::{
     AccessTimes, Allocation, Attributes, Entry, Fs, Ino, Inode, NAME_BYTES_MAX, NewInode, Rename, XattrCondition,
+    is_live,
 };
 
 /// From this size on, a write codes its rows outside the lock while others go on.
@@ -53,7 +54,7 @@ fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
 fn reply_created(reply: ReplyCreate, result: Result<Inode>) {
     match result {
         Ok(inode) => reply.created(
-            &CACHE_TIME,
+            cache_time(&inode),
             &attributes(&inode),
             convert::generation(&inode),
             FileHandle(0),
@@ -118,7 +119,9 @@ impl Filesystem for Adapter {
         let _duty = self.crew.begin(Brief);
         match self.fs.lookup(parent.0, name.as_bytes()) {
             // Inode 0 lets the kernel remember that there is no such name.
-            Err(error) if error.is(error::Errno::NOENT) => reply_entry(reply, Ok(Inode::default())),
+            Err(error) if error.is(error::Errno::NOENT) && !self.fs.may_appear(parent.0, name.as_bytes()) => {
+                reply_entry(reply, Ok(Inode::default()))
+            }
             result => reply_entry(reply, result),
         }
     }
@@ -136,9 +139,8 @@ impl Filesystem for Adapter {
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _duty = self.crew.begin(Brief);
         match self.fs.inode(ino.0) {
-            Ok(inode) => {
-                reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(inode.born.into()), ..attributes(&inode).into() })
-            }
+            Ok(inode) => reply
+                .statx(cache_time(&inode), &StatxAttr { btime: Some(inode.born.into()), ..attributes(&inode).into() }),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -302,7 +304,10 @@ impl Filesystem for Adapter {
         self.acknowledge.names(result, |result| reply_empty(reply, result));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if !is_live(ino.0) && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            return reply.error(Errno::EROFS);
+        }
         self.open_unless(InitFlags::FUSE_NO_OPEN_SUPPORT, ino, reply);
     }
 
@@ -351,6 +356,10 @@ impl Filesystem for Adapter {
         let _duty = self.crew.begin(if bytes.len() < LONG_WRITE_BYTES { Brief } else { Long });
         let writer = convert::writer(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let result = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true if !is_live(ino.0) => {
+                self.mapped.discard(ino.0, offset..offset + bytes.len() as u64);
+                Err(error::Errno::ROFS.into())
+            }
             true => self.writeback.write(&self.fs, ino.0, offset, bytes, writer),
             false => self.writeback.check_not_ending().and_then(|()| self.fs.write(ino.0, offset, bytes, writer)),
         };
@@ -401,7 +410,7 @@ impl Filesystem for Adapter {
                     INodeNo(entry.ino),
                     entry.cookie,
                     name,
-                    &CACHE_TIME,
+                    cache_time(inode),
                     &attributes(inode),
                     convert::generation(inode),
                 )

@@ -6,12 +6,17 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpt
 
 use crate::base::error::{Error, Kind, Result};
 use crate::code::BLOCK_BYTES;
-use crate::fs::{Inode, ROOT, Time, Writer};
+use crate::fs::{Inode, ROOT, Time, Writer, is_fleeting};
 
 /// Every change passes through the kernel, so what it has cached stays true.
-pub const CACHE_TIME: Duration = Duration::from_secs(3600);
+const CACHE_TIME: Duration = Duration::from_secs(3600);
 /// Programs that go by `st_blksize` then make few calls.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+/// Snapshots come and go behind the kernel's back.
+pub fn cache_time(inode: &Inode) -> &'static Duration {
+    if is_fleeting(inode.ino) { &Duration::ZERO } else { &CACHE_TIME }
+}
 
 pub fn errno(error: Error) -> Errno {
     if !matches!(error.kind, Kind::Posix(_)) {
@@ -70,14 +75,14 @@ pub fn writer(loses_privileges: bool) -> Writer {
 
 pub fn reply_entry(reply: ReplyEntry, result: Result<Inode>) {
     match result {
-        Ok(inode) => reply.entry(&CACHE_TIME, &attributes(&inode), generation(&inode)),
+        Ok(inode) => reply.entry(cache_time(&inode), &attributes(&inode), generation(&inode)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
 pub fn reply_attributes(reply: ReplyAttr, result: Result<Inode>) {
     match result {
-        Ok(inode) => reply.attr(&CACHE_TIME, &attributes(&inode)),
+        Ok(inode) => reply.attr(cache_time(&inode), &attributes(&inode)),
         Err(error) => reply.error(errno(error)),
     }
 }

@@ -46,6 +46,11 @@ impl Mapped {
         }));
     }
 
+    /// Has the kernel forget pages that were changed and cannot be saved.
+    pub fn discard(&self, ino: Ino, range: Range<u64>) {
+        let _ = self.0.send(Box::new(move |worker| worker.collect(ino, range)));
+    }
+
     /// `SEEK_DATA`, or with `hole` `SEEK_HOLE`.
     pub fn seek(&self, ino: Ino, offset: u64, hole: bool, reply: ReplyLseek) {
         let _ = self.0.send(Box::new(move |worker| match worker.seek(ino, offset, hole) {

@@ -123,6 +123,7 @@ impl World {
             fs.store().roster().ride_out_outages(Duration::MAX);
         }
         self.counts.add("mounts checked");
+        self.snapshots().iter().for_each(|_| self.counts.add("snapshots compared"));
         if self.unsound_count() == self.tolerance {
             self.counts.add("mounts checked with R disks at fault");
         }
@@ -201,6 +202,7 @@ impl Simulation {
             is_all_chained: true,
             is_left_alone: false,
             waits_for_drives: false,
+            takes_snapshots: false,
             counts,
         };
         Self { world: Arc::new(Mutex::new(world)) }
@@ -245,7 +247,9 @@ impl Simulation {
     /// Returns what happened, and a digest of all calls that changed a drive. It panics on a failure.
     pub fn run(seed: u64) -> (Counts, u64) {
         let simulation = if seed % 6 == 5 { Self::migrated(seed) } else { Self::new(seed) };
+        simulation.world.lock().takes_snapshots = seed % 4 < 2;
         for _ in 0..MOUNTS {
+            simulation.world.lock().perhaps_roll_back();
             let steps = simulation.world.lock().random.u8(..20);
             for _ in 0..steps {
                 if simulation.world.lock().is_running() {
@@ -257,6 +261,7 @@ impl Simulation {
             world.mount();
             world.check_sound_disks();
         }
+        simulation.check_no_space_is_leaked();
         let mut world = simulation.world.lock();
         let trace = world.machine.lock().trace();
         (std::mem::take(&mut world.counts), trace)

@@ -4,6 +4,7 @@
 //! what could be salvaged before the rebuilding can be read after it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -16,12 +17,15 @@ use crate::base::error::{Errno, Result};
 use crate::code::BLOCK_BYTES;
 use crate::disk::Settings;
 use crate::disk::volume::Name;
-use crate::fs::{Fs, Ino, NewInode, ROOT, Visit, Writer};
+use crate::fs::{Fs, Ino, NewInode, ROOT, Visit, Writer, is_live};
 use crate::store::{Blueprint, NoHelpers, Store, Strictness};
 use crate::upkeep::{JobKind, Upkeep};
 
-const POOLS: u64 = 2;
-const LOSSES_PER_POOL: usize = 32;
+/// Every other one has snapshots.
+const POOLS_DEFAULT: u64 = 2;
+const LOSSES_PER_POOL: usize = 40;
+/// The roots, and all that describes the file.
+const FIRST_PAGES: usize = 23;
 const DRIVES: usize = 6;
 const FILES: usize = 160;
 
@@ -32,9 +36,8 @@ fn settings(writable: bool) -> Settings {
 }
 
 /// Writes a few stretches with holes between them, some over others.
-fn scribble(fs: &Fs, ino: Ino, random: &mut Rng) -> Result<Vec<u8>> {
+fn scribble(fs: &Fs, ino: Ino, contents: &mut Vec<u8>, random: &mut Rng) -> Result<()> {
     let reach = [200, 200, 200, 3000, 3000, 40_000, 400_000][random.usize(..7)];
-    let mut contents = Vec::new();
     for _ in 0..random.u8(1..4) {
         let start = random.usize(..reach);
         let end = start + random.usize(1..reach / 2);
@@ -45,10 +48,24 @@ fn scribble(fs: &Fs, ino: Ino, random: &mut Rng) -> Result<Vec<u8>> {
             fs.commit()?;
         }
     }
-    Ok(contents)
+    Ok(())
 }
 
-fn fill(fs: &Fs, random: &mut Rng) -> Result<Contents> {
+/// Takes a snapshot, and changes some of the files.
+fn freeze(fs: &Fs, name: &str, contents: &mut Contents, random: &mut Rng) -> Result<()> {
+    fs.create_snapshot(name)?;
+    let base = fs.snapshot_root(name)? - ROOT;
+    for (ino, mut bytes) in contents.clone().into_iter().filter(|(ino, _)| is_live(*ino)) {
+        contents.insert(base + ino, bytes.clone());
+        if random.u8(..3) == 0 {
+            scribble(fs, ino, &mut bytes, random)?;
+            contents.insert(ino, bytes);
+        }
+    }
+    Ok(())
+}
+
+fn fill(fs: &Fs, has_snapshots: bool, random: &mut Rng) -> Result<Contents> {
     let mut directories = vec![ROOT];
     let mut files = Vec::new();
     let mut contents = Contents::new();
@@ -60,10 +77,14 @@ fn fill(fs: &Fs, random: &mut Rng) -> Result<Contents> {
         if inode.is_directory() {
             directories.push(inode.ino);
         } else {
-            contents.insert(inode.ino, scribble(fs, inode.ino, random)?);
+            scribble(fs, inode.ino, contents.entry(inode.ino).or_default(), random)?;
             files.push((parent, name, inode.ino));
         }
         fs.forget(inode.ino, 1);
+    }
+
+    for name in ["older", "newer"].into_iter().filter(|_| has_snapshots) {
+        freeze(fs, name, &mut contents, random)?;
     }
 
     // This leaves free pages with old rows on them.
@@ -75,12 +96,12 @@ fn fill(fs: &Fs, random: &mut Rng) -> Result<Contents> {
 }
 
 /// A closed pool, what its files hold, and the pages of its catalog.
-fn make_pool(random: &mut Rng) -> Result<(Machine, Contents, Vec<Vec<u8>>)> {
+fn make_pool(has_snapshots: bool, random: &mut Rng) -> Result<(Machine, Contents, Vec<Vec<u8>>)> {
     let drives = (0..DRIVES).map(|_| Drive { total_bytes: 64 << 20, ..Drive::default() }).collect();
     let machine = Arc::new(Mutex::new(Machine::new(drives, random.fork())));
     let blueprint = Blueprint { spec: some_spec(random, DRIVES), chunk_bytes: Some(128 << 10), unit_bytes: None };
     let fs = Fs::create(sites(&machine), settings(true), &blueprint, (0, 0))?;
-    let contents = fill(&fs, random)?;
+    let contents = fill(&fs, has_snapshots, random)?;
     fs.flush()?;
 
     let mut catalog = vec![0; fs.store().catalog_file().length() as usize];
@@ -131,19 +152,23 @@ fn is_whole(fs: &Fs, ino: Ino, size: u64, expected: &[u8]) -> bool {
 /// The files that can be read in full.
 fn whole_files(fs: &Fs, contents: &Contents) -> BTreeSet<Ino> {
     let mut whole = BTreeSet::new();
-    let walked = fs.walk(|_, visit| {
+    let mut note = |_: &Path, visit: Visit| {
         match visit {
             Visit::Enter(inode) if inode.is_file() => match contents.get(&inode.ino) {
                 Some(expected) if is_whole(fs, inode.ino, inode.size, expected) => drop(whole.insert(inode.ino)),
                 Some(_) => {}
                 None => panic!("deleted inode {} is back", inode.ino),
             },
-            Visit::Lost(ino) => panic!("inode {ino} is out of reach"),
+            Visit::Lost(ino) if is_live(ino) => panic!("inode {ino} is out of reach"),
             _ => {}
         }
         Ok(())
-    });
-    walked.expect("the tree can be walked");
+    };
+    fs.walk(&mut note).expect("the tree can be walked");
+    for snapshot in fs.snapshots() {
+        let root = fs.snapshot_root(&snapshot.name).expect("it is listed");
+        fs.walk_from(root, PathBuf::new(), |_| true, &mut note).expect("the snapshot can be walked");
+    }
     whole
 }
 
@@ -183,7 +208,7 @@ fn delete_damaged_files(fs: &Fs) -> Result<()> {
 
 /// Returns how many files were lost.
 fn recover(machine: &Shared, contents: &Contents, random: &mut Rng) -> Result<usize> {
-    let whole = salvaged_files(machine, contents);
+    let mut whole = salvaged_files(machine, contents);
     for _ in 0..2 {
         machine.lock().crash_after(Some(random.u32(..400)));
         let scrubbed = open_and_scrub(machine);
@@ -197,23 +222,32 @@ fn recover(machine: &Shared, contents: &Contents, random: &mut Rng) -> Result<us
     fs.check_catalog()?;
     assert_eq!(whole_files(&fs, contents), whole, "after the rebuilding");
     delete_damaged_files(&fs)?;
-    assert_eq!(scrub(&fs)?, [""; 0]);
     assert_eq!(whole_files(&fs, contents), whole, "after deleting the rest");
-    Ok(contents.len() - whole.len())
+
+    // The older snapshot is read through what the newer has left.
+    let lost_count = contents.len() - whole.len();
+    while let Some(newest) = fs.snapshots().pop() {
+        fs.delete_snapshots(&[newest.name])?;
+        fs.compact(&Upkeep::new(fs.clone(), None, Box::new(drop)).new_job(JobKind::CatchUp, None))?;
+        whole.retain(|ino| fs.has_tree_of(*ino));
+        assert_eq!(whole_files(&fs, contents), whole, "after deleting a snapshot");
+    }
+    assert_eq!(scrub(&fs)?, [""; 0]);
+    assert_eq!(fs.snapshot_totals().held_bytes, 0);
+    Ok(lost_count)
 }
 
 #[test]
 fn a_lost_catalog_page_gives_no_wrong_byte_and_is_got_over() {
     let mut files_lost = 0;
-    for seed in 0..POOLS {
+    for seed in 0..super::setting("MENDFS_SIM_POOLS").unwrap_or(POOLS_DEFAULT) {
         let mut random = Rng::with_seed(seed);
-        let (intact, contents, pages) = make_pool(&mut random).expect("the pool can be made");
+        let (intact, contents, pages) = make_pool(seed % 2 == 1, &mut random).expect("the pool can be made");
         for round in 0..LOSSES_PER_POOL {
             let mut machine = intact.clone();
-            // The roots and all that describes the file come first.
-            let mut lost = vec![if round < 16 { round } else { random.usize(..pages.len()) }];
-            if round >= LOSSES_PER_POOL / 2 {
-                lost.extend((0..random.u8(..4)).map(|_| random.usize(..16)));
+            let mut lost = vec![if round < FIRST_PAGES { round } else { random.usize(..pages.len()) }];
+            if round >= FIRST_PAGES {
+                lost.extend((0..random.u8(..4)).map(|_| random.usize(..FIRST_PAGES)));
             }
             println!("seed {seed} loses the pages with the indexes {lost:?}");
             lost.iter().for_each(|index| lose(&mut machine, &pages[*index], &mut random));

@@ -14,6 +14,7 @@ mod machine;
 mod model;
 mod old_pools;
 mod saved;
+mod snapshots;
 mod workload;
 mod world;
 
@@ -111,6 +112,10 @@ fn nothing_synced_is_lost() {
         "conversions",
         "compactions",
         "resets waited out",
+        "snapshots compared",
+        "snapshots deleted",
+        "rollbacks",
+        "crashes during a rollback",
         "migrations",
         "crashes during migration",
     ];

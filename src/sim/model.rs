@@ -10,6 +10,13 @@ use crate::fs::{Fs, Ino, Inode, ROOT};
 /// After an error, a file is read in steps of this size.
 const SALVAGE_BYTES: usize = 12_000;
 
+/// Where the snapshots are in a tree. It is not in it itself.
+pub const FOLDER: &str = "/.snapshots";
+
+pub fn is_frozen(path: &str) -> bool {
+    path.starts_with(FOLDER)
+}
+
 #[derive(Clone, PartialEq, Eq)]
 pub enum Node {
     Directory,
@@ -30,6 +37,11 @@ impl Model {
 
     pub fn present(&self) -> &Tree {
         self.0.last().expect("there is always a state")
+    }
+
+    /// The present files, without those in snapshots.
+    pub fn live(&self) -> impl Iterator<Item = (&String, &Node)> {
+        self.present().iter().filter(|(path, _)| !is_frozen(path))
     }
 
     pub fn push(&mut self, tree: Tree) {
@@ -82,6 +94,11 @@ impl Seen {
     pub fn of(fs: &Fs) -> Self {
         let mut seen = Self::default();
         seen.visit_directory(fs, ROOT, "");
+        match resolve(fs, FOLDER) {
+            Ok(folder) => seen.visit_directory(fs, folder, FOLDER),
+            Err(error) if error.is(Errno::NOENT) => {}
+            Err(error) => seen.hide(FOLDER, error),
+        }
         seen
     }
 
@@ -129,7 +146,7 @@ impl Seen {
         let mut bytes = vec![0xee; inode.size as usize];
         let read = |offset: usize, bytes: &mut [u8]| {
             let count = fs.read(inode.ino, offset as u64, bytes)?;
-            assert_eq!(count, bytes.len(), "a short read of {path:.20}");
+            assert_eq!(count, bytes.len(), "a short read of {path:.32}");
             Ok(())
         };
         let Err(error) = read(0, &mut bytes) else { return bytes };
@@ -154,17 +171,17 @@ impl Seen {
     pub fn difference(&self, tree: &Tree) -> Option<String> {
         let is_hidden = |path: &str| self.hidden.iter().any(|top| format!("{path}/").starts_with(&format!("{top}/")));
         if let Some(path) = tree.keys().find(|path| !self.tree.contains_key(*path) && !is_hidden(path)) {
-            return Some(format!("{path:.20} is missing"));
+            return Some(format!("{path:.32} is missing"));
         }
         self.tree.iter().find_map(|(path, node)| match (node, tree.get(path)) {
             (Node::Directory, Some(Node::Directory)) => None,
             (Node::File(found), Some(Node::File(expected))) if found.len() != expected.len() => {
-                Some(format!("{path:.20} has {} bytes, not {}", found.len(), expected.len()))
+                Some(format!("{path:.32} has {} bytes, not {}", found.len(), expected.len()))
             }
             (Node::File(found), Some(Node::File(expected))) => {
-                self.first_wrong_byte(path, found, expected).map(|at| format!("{path:.20} has a wrong byte at {at}"))
+                self.first_wrong_byte(path, found, expected).map(|at| format!("{path:.32} has a wrong byte at {at}"))
             }
-            _ => Some(format!("{path:.20} should not be there")),
+            _ => Some(format!("{path:.32} should not be there")),
         })
     }
 }

@@ -105,6 +105,7 @@ fn world_of(saved: saved::Machine, mut random: Rng) -> World {
         random,
         machine: Arc::new(Mutex::new(machine)),
         model,
+        takes_snapshots: false,
         mounted: None,
         witnesses: saved.witnesses,
         tolerance: saved.tolerance,

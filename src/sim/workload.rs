@@ -35,7 +35,7 @@ fn bytes_of<'a>(tree: &'a mut Tree, path: &str) -> &'a mut Vec<u8> {
 
 impl World {
     /// Runs one changing operation. The model has it first, since a crash may commit it before it returns.
-    fn apply(&mut self, in_model: impl FnOnce(&mut Tree), in_pool: impl FnOnce(&Fs) -> Result<()>) {
+    pub fn apply(&mut self, in_model: impl FnOnce(&mut Tree), in_pool: impl FnOnce(&Fs) -> Result<()>) {
         let mut tree = self.model.present().clone();
         in_model(&mut tree);
         self.model.push(tree);
@@ -48,8 +48,8 @@ impl World {
         }
     }
 
-    fn some_file(&mut self) -> Option<(String, usize)> {
-        let files = self.model.present().iter().filter_map(|(path, node)| match node {
+    pub fn some_file(&mut self) -> Option<(String, usize)> {
+        let files = self.model.live().filter_map(|(path, node)| match node {
             Node::File(bytes) => Some((path.clone(), bytes.len())),
             Node::Directory => None,
         });
@@ -58,7 +58,7 @@ impl World {
 
     /// Long names spread the catalog's trees over several pages.
     fn some_path(&mut self) -> String {
-        let directories = self.model.present().iter().filter(|(_, node)| **node == Node::Directory);
+        let directories = self.model.live().filter(|(_, node)| **node == Node::Directory);
         let parent = self.random.choice(directories.map(|(path, _)| path.as_str()).chain([""]).collect::<Vec<_>>());
         format!("{}/f{}{}", parent.unwrap_or_default(), self.random.u8(..6), "-".repeat(self.random.usize(..2) * 240))
     }
@@ -83,7 +83,7 @@ impl World {
     fn create(&mut self) {
         let is_directory = self.random.u8(..6) == 0;
         let path = if is_directory { format!("/d{}", self.random.u8(..2)) } else { self.some_path() };
-        if self.model.present().contains_key(&path) || self.model.present().len() >= FILES_MAX {
+        if self.model.present().contains_key(&path) || self.model.live().count() >= FILES_MAX {
             return;
         }
         log::info!("make {path:.8}");
@@ -102,8 +102,8 @@ impl World {
         self.write(&path, first_write);
     }
 
-    fn remove(&mut self, path: &str) {
-        let (is_kept_open, (parent, name)) = (self.random.u8(..4) == 0, split(path));
+    pub fn remove(&mut self, path: &str, is_kept_open: bool) {
+        let (parent, name) = split(path);
         log::info!("remove {path:.8}, kept open: {is_kept_open}");
         self.apply(
             |tree| drop(tree.remove(path)),
@@ -192,9 +192,15 @@ impl World {
 
     pub fn operate(&mut self) {
         self.counts.add("operations");
+        if self.takes_snapshots && self.random.u8(..8) == 0 {
+            return self.change_snapshots();
+        }
         match (self.random.u8(..32), self.some_file()) {
             (0..4, _) | (_, None) => self.create(),
-            (4 | 5, Some((path, _))) => self.remove(&path),
+            (4 | 5, Some((path, _))) => {
+                let is_kept_open = self.random.u8(..4) == 0;
+                self.remove(&path, is_kept_open);
+            }
             (6, Some((path, _))) => self.rename(&path),
             (7, Some((path, size))) => {
                 let range = self.some_range(size);

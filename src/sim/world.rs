@@ -11,7 +11,7 @@ use super::model::{Model, Seen};
 use crate::base::error::{Errno, Result};
 use crate::disk::volume::Name;
 use crate::format::{ChunkId, Slot};
-use crate::fs::{Fs, Owner};
+use crate::fs::{Fs, Ino, Owner, Parts, is_live};
 
 /// With less than this free on a drive, `ENOSPC` is a fair answer.
 const AMPLE_BYTES: u64 = 1 << 20;
@@ -51,6 +51,7 @@ pub struct World {
     pub is_left_alone: bool,
     /// The pool holds drives that it cannot do without, as a daemon's does.
     pub waits_for_drives: bool,
+    pub takes_snapshots: bool,
     pub counts: Counts,
 }
 
@@ -137,22 +138,17 @@ impl World {
         }
     }
 
-    /// After a mount and a flush, every chunk and every extent belongs to a file that has a name.
+    /// After a mount and a flush, every chunk and every extent belongs to a file that has a name, or to a version.
     pub fn check_owners(&self, seen: &Seen) {
         let fs = self.fs();
-        for listed in fs.chunks(0) {
-            let owners = match listed.owner {
-                Owner::Catalog => continue,
-                Owner::File(ino) => BTreeSet::from([ino]),
-                Owner::Pack => {
-                    fs.files_in_rows(&listed.chunk, &listed.chunk.layout().rows).expect("the catalog is whole")
-                }
-            };
-            assert!(
-                !owners.is_empty() && owners.is_subset(&seen.inos),
-                "chunk {:x} belongs to no file",
-                listed.chunk.id
-            );
+        for listed in fs.chunks(0).filter(|listed| listed.owner != Owner::Catalog) {
+            let (chunk, mut parts) = (&listed.chunk, Parts::new());
+            fs.add_parts_in_rows(chunk, &chunk.layout().rows, false, &mut parts).expect("the catalog is whole");
+            let is_known = |ino: &Ino| seen.inos.contains(ino) || (self.takes_snapshots && !is_live(*ino));
+            assert!(!parts.is_empty() && parts.keys().all(is_known), "chunk {:x} belongs to no file", chunk.id);
+        }
+        if self.takes_snapshots {
+            fs.check_catalog().expect("the catalog is sound");
         }
     }
 

@@ -132,6 +132,12 @@ impl CatalogFile<'_> {
         checked
     }
 
+    /// Like `check_room`, for rows that a deletion may need. They can have most of the disks' margins.
+    pub fn check_room_to_free(&self, bytes: u64) -> Result<()> {
+        let has_margin = |last: Arc<Chunk>| self.0.space.has_room(last.slots(), bytes + ROOM_BYTES_MIN, Claim::ToFree);
+        if self.chunks().pop().is_some_and(has_margin) { Ok(()) } else { self.check_room(bytes) }
+    }
+
     /// The last chunk, if it has run out of room and other disks have plenty.
     fn cramped(&self) -> Option<Arc<Chunk>> {
         let last = self.chunks().pop()?;

@@ -1,15 +1,13 @@
 //! Carrying out orders for new shards a batch at a time, so that small chunks share
 //! their syncs, and removing shards that no chunk lists.
 
-use std::collections::BTreeSet;
-
-use super::notes::Losses;
+use super::losses::Losses;
 use super::{Job, Upkeep};
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::code::PARITY_MAX;
 use crate::disk::{Disk, Lane};
 use crate::format::{ChunkId, Slot, SlotSet};
-use crate::fs::{Ino, Listed, Owner};
+use crate::fs::{Listed, Owner};
 use crate::store::{Damage, Helpers, Method, Order, Rebuild, Tally};
 
 const BATCH_CHUNKS_MAX: usize = 256;
@@ -57,18 +55,13 @@ impl<'a> Work<'a> {
         }
     }
 
-    /// The files that cannot be read because of `damage`.
-    fn victims(&mut self, listed: &Listed, damage: &Damage) -> BTreeSet<Ino> {
+    /// Records what cannot be read because of `damage`, for good or until disks are back.
+    fn note_victims(&mut self, listed: &Listed, damage: &Damage, is_for_good: bool) {
         let (fs, chunk) = (&self.upkeep.fs, &listed.chunk);
-        let in_pack =
-            || Ok(&fs.unreadable_files_in_rows(chunk, &damage.lost)? | &fs.files_in_rows(chunk, &damage.doubtful)?);
-        let victims: Result<BTreeSet<Ino>> = match listed.owner {
-            Owner::File(ino) => Ok(BTreeSet::from([ino])),
-            Owner::Pack => in_pack(),
-            Owner::Catalog => Err(Error::unavailable("a part of the catalog is lost")),
-        };
-        self.losses.in_catalog |= victims.is_err();
-        victims.unwrap_or_default()
+        let parts = if is_for_good { &mut self.losses.files } else { &mut self.losses.out_of_reach };
+        self.losses.in_catalog |= listed.owner == Owner::Catalog
+            || fs.add_parts_in_rows(chunk, &damage.lost, true, parts).is_err()
+            || fs.add_parts_in_rows(chunk, &damage.doubtful, false, parts).is_err();
     }
 
     /// Records what is lost for good.
@@ -76,8 +69,7 @@ impl<'a> Work<'a> {
         if damage.is_none() {
             return;
         }
-        let victims = self.victims(listed, damage);
-        self.losses.files.extend(victims);
+        self.note_victims(listed, damage, true);
 
         // The neighbours of lost bytes can be read, but have no parity left until they are moved.
         // Moving them would outdate the shard of a disk that is away, which may hold what is lost here.
@@ -92,13 +84,9 @@ impl<'a> Work<'a> {
     /// Records that too few of a chunk's shards can be read.
     pub fn give_up(&mut self, listed: &Listed) {
         let damage = Damage { lost: listed.chunk.layout().rows, ..Damage::default() };
-        let victims = self.victims(listed, &damage);
-        if self.upkeep.store().away_count(&listed.chunk) == 0 {
-            self.losses.files.extend(victims);
-        } else {
-            self.waits_for_disks = true;
-            self.losses.out_of_reach.extend(victims);
-        }
+        let waits_for_disks = self.upkeep.store().away_count(&listed.chunk) > 0;
+        self.note_victims(listed, &damage, !waits_for_disks);
+        self.waits_for_disks |= waits_for_disks;
     }
 
     /// Ends the batch if it is of more urgent chunks than come now. Returns whether it did.

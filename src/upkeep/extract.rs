@@ -244,17 +244,29 @@ fn sync(folder: &Path) -> io::Result<()> {
     Ok(rustix::fs::syncfs(File::open(folder)?)?)
 }
 
-/// Copies everything into the empty directory `to`. `progress` hears of the bytes so far, and may call it off.
-pub fn extract(fs: &Fs, to: &Path, partial: Partial, progress: impl Fn(u64) -> Result<()>) -> Result<ExtractReport> {
+/// Copies everything below `top` into the empty directory `to`.
+/// `progress` hears of the bytes so far, and may call it off.
+pub fn extract(
+    fs: &Fs,
+    top: Ino,
+    to: &Path,
+    partial: Partial,
+    progress: impl Fn(u64) -> Result<()>,
+) -> Result<ExtractReport> {
     let report = ExtractReport::default();
     let mut extraction = Extraction { fs, partial, linked: HashMap::new(), unmarked: Vec::new(), report };
-    let walked = fs.walk(|path, visit| {
-        let is_whole = extraction.visit(visit, &to.join(path))?;
-        if !is_whole {
-            extraction.report.unrecoverable.push(show(Path::new("/").join(path)));
-        }
-        progress(extraction.report.bytes)
-    });
+    let walked = fs.walk_from(
+        top,
+        PathBuf::new(),
+        |_| true,
+        |path, visit| {
+            let is_whole = extraction.visit(visit, &to.join(path))?;
+            if !is_whole {
+                extraction.report.unrecoverable.push(show(Path::new("/").join(path)));
+            }
+            progress(extraction.report.bytes)
+        },
+    );
 
     // Some are left if the walk was cut short.
     for file in &extraction.unmarked {

@@ -1,6 +1,6 @@
 //! What upkeep remembers over remounts. It is kept as JSON in the pool's root.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -9,19 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Upkeep;
 use super::history::Happening;
-use crate::base::error::{Errno, Result};
 use crate::base::id::Id;
-use crate::base::text::show;
 use crate::code::Spec;
 use crate::disk::Drive;
 use crate::format::{ChunkId, Config, Member};
-use crate::fs::{Fs, Ino, Inode, Time, Visit};
-use crate::store::{Pace, Store};
-
-/// The root is rewritten often, so it names only the first lost files. Scrub lists them all.
-const LOST_KEPT: usize = 32;
-const PATH_CHARACTERS_KEPT: usize = 256;
-const CATALOG: &str = "(catalog)";
+use crate::fs::{Ino, Time};
+use crate::store::Store;
 
 /// A repair or scrub that ran to its end.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -106,48 +99,6 @@ impl Notes {
     }
 }
 
-/// What a job found to be beyond recovery.
-#[derive(Default)]
-pub(super) struct Losses {
-    pub files: BTreeSet<Ino>,
-    pub in_catalog: bool,
-    /// Files that may be whole again when missing disks are back.
-    pub out_of_reach: BTreeSet<Ino>,
-}
-
-impl Losses {
-    pub fn any(&self) -> bool {
-        self.in_catalog || !self.files.is_empty() || !self.out_of_reach.is_empty()
-    }
-
-    /// Walks the whole tree for the paths of the lost files, and of all whose part of the catalog cannot be read.
-    pub fn paths(&self, fs: &Fs, check_all: bool, pace: &dyn Pace) -> Result<Vec<(Ino, String)>> {
-        if !check_all && !self.any() {
-            return Ok(Vec::new());
-        }
-
-        let checks_catalog = check_all || self.in_catalog;
-        let is_lost = |inode: &Inode| {
-            self.files.contains(&inode.ino)
-                || self.out_of_reach.contains(&inode.ino)
-                || fs.is_damaged(inode.ino)
-                || (checks_catalog && fs.check_inode(inode).is_err())
-        };
-
-        let mut lost = Vec::new();
-        fs.walk(|path, visit| {
-            let path = || show(Path::new("/").join(path));
-            match visit {
-                Visit::Enter(inode) if is_lost(inode) => lost.push((inode.ino, path())),
-                Visit::Lost(ino) => lost.push((ino, path())),
-                _ => {}
-            }
-            pace.advance(0)
-        })?;
-        Ok(lost)
-    }
-}
-
 impl Upkeep {
     pub(super) fn note(&self, change: impl FnOnce(&mut Notes)) {
         self.store().configure(|config| {
@@ -156,48 +107,6 @@ impl Upkeep {
             config.notes = serde_json::to_string(&notes).expect("the notes are plain data");
         });
         self.fs.note_change();
-    }
-
-    /// Returns the paths `found`. From now on `status` names them too, but for those that only wait for disks.
-    pub(super) fn note_lost(&self, found: Vec<(Ino, String)>, losses: &Losses) -> Vec<String> {
-        let is_certain = |ino: &Ino| losses.files.contains(ino) || !losses.out_of_reach.contains(ino);
-        let lost: Vec<&(Ino, String)> = found.iter().filter(|(ino, _)| is_certain(ino)).collect();
-        if !lost.is_empty() {
-            self.note(|notes| {
-                // A scrub that went on from there would not find them again, and would strike them off.
-                notes.scrub_cursor = 0;
-
-                notes.lost.retain(|(known, _)| lost.iter().all(|(ino, _)| ino != known));
-                let room = LOST_KEPT.saturating_sub(notes.lost.len());
-                for (ino, path) in lost.iter().take(room) {
-                    let short_path = path.chars().take(PATH_CHARACTERS_KEPT).collect();
-                    notes.lost.push((*ino, short_path));
-                }
-            });
-        }
-        found.into_iter().map(|(_, path)| path).collect()
-    }
-
-    pub(super) fn catalog_as_lost() -> (Ino, String) {
-        (crate::fs::ROOT, CATALOG.to_owned())
-    }
-
-    /// A lost file that has been deleted is no longer held against the pool, so long as no other is left.
-    pub fn forget_deleted_losses(&self) {
-        let is_deleted = |ino: &Ino| match self.fs.inode(*ino) {
-            Ok(inode) => inode.links == 0,
-            Err(error) => error.is(Errno::STALE),
-        };
-        let deleted: Vec<Ino> =
-            Notes::of(self.store()).lost.into_iter().map(|(ino, _)| ino).filter(is_deleted).collect();
-        if !deleted.is_empty() {
-            self.note(|notes| notes.lost.retain(|(ino, _)| !deleted.contains(ino)));
-        }
-
-        // A catalog that was rebuilt at a mount, or just before a crash, has losses that no scrub has named yet.
-        if Notes::of(self.store()).lost.is_empty() && self.fs.has_damaged_files() {
-            self.note(|notes| notes.lost.push(Self::catalog_as_lost()));
-        }
     }
 }
 

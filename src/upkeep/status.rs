@@ -119,6 +119,11 @@ pub struct Status {
     pub spares: Vec<Spare>,
     #[serde(default)]
     pub self_heal: bool,
+    #[serde(default)]
+    pub snapshots: usize,
+    /// What only the snapshots hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
 }
 
 fn disk_status(store: &Store, notes: &Notes, slot: Slot, member: &Member) -> DiskStatus {
@@ -233,6 +238,8 @@ impl Status {
             name: notes.name.clone(),
             spares: Vec::new(),
             self_heal: false,
+            snapshots: 0,
+            snapshot_bytes: 0,
         };
         let adviser = Adviser { store, status: &status, notes: &notes, mountpoint };
         (status.next_command, status.command_without_new_disk) =
@@ -257,7 +264,13 @@ impl Status {
 impl Upkeep {
     pub fn status(&self) -> Status {
         let status = Status::of(self.store(), self.mountpoint.as_deref(), self.progress(), None);
-        Status { self_heal: self.remedies.self_heal, ..status }
+        let totals = self.fs.snapshot_totals();
+        Status {
+            self_heal: self.remedies.self_heal,
+            snapshots: totals.count,
+            snapshot_bytes: totals.held_bytes,
+            ..status
+        }
     }
 
     /// Like `status`. It looks into the spare's directory too, but does not wait long for that.

@@ -18,4 +18,5 @@ mod packs;
 mod posix;
 mod remote;
 mod reshape;
+mod snapshots;
 mod stress;

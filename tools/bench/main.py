@@ -8,6 +8,7 @@ import sys
 import codes
 import home_server
 import moving_in
+import snapshots
 import speed
 from machine import Failure
 from systems import SYSTEMS
@@ -21,6 +22,8 @@ TIMED = {
     "healing": home_server.healing,
     "repair-growth": home_server.repair_growth,
     "import": moving_in.moving_in,
+    "snapshot-time": snapshots.creating,
+    "snapshot-load": snapshots.living,
 }
 
 
@@ -39,7 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench/run.sh", description=__doc__)
     parser.add_argument("benchmark", choices=[*TIMED, "codes"])
     parser.add_argument(
-        "only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, sizes in GiB or numbers of disks"
+        "only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, sizes in GiB or counts"
     )
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_intermixed_args()

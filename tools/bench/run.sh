@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures mendfs beside its peers, which it installs from Debian. It needs root and a quiet machine.
-# Usage: tools/bench/run.sh hard-disks|healing|repair-growth|import|workloads|repair|parallel|growth|codes [--help]
+# Usage: tools/bench/run.sh BENCHMARK, or --help to list them
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 

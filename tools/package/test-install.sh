@@ -54,7 +54,7 @@ main_job deb
 [[ -z $(dpkg --verify mendfs) ]]
 man --where mendfs mendfs-repair
 bash -c '. /usr/share/bash-completion/completions/mendfs && complete -p mendfs'
-systemd-analyze verify mendfs@srv-pool.service mendfs-scrub@srv-pool.{service,timer}
+systemd-analyze verify mendfs@srv-pool.service mendfs-{scrub,snapshot}@srv-pool.{service,timer}
 dpkg --purge mendfs
 hash -r
 

@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Runs real programs on a mounted 4+2 pool, and verifies what each wrote after a remount. Needs root.
-# Usage: tools/soak/programs.sh [pjdfstest|fsx|fsx-degraded|fio|stress-ng|sqlite|git|rsync|samba]...
+# Usage: tools/soak/programs.sh [pjdfstest|fsx|fsx-degraded|fio|stress-ng|sqlite|git|rsync|samba|previous-versions]...
 # With no names it runs them all. MENDFS names a built binary, TMPDIR a place for about 2 GiB, and VERBOSE=1
 # shows what the programs print.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 project=$PWD
 
-runs=(pjdfstest fsx fsx-degraded fio stress-ng sqlite git rsync samba)
+runs=(pjdfstest fsx fsx-degraded fio stress-ng sqlite git rsync samba previous-versions)
 for run in "$@"; do
     [[ " ${runs[*]} " == *" $run "* ]] || { echo "there is no run '$run'; choose from: ${runs[*]}" >&2; exit 2; }
 done
@@ -221,8 +221,8 @@ samba_client() {
     nsenter --target "$server" --net smbclient --configfile=smb.conf --no-pass //127.0.0.1/pool --command "$1"
 }
 
-run_samba() {
-    make_tree
+# The arguments are further lines for the share.
+configure_samba() {
     mkdir samba out
     install -d -o nobody mnt/share
     {
@@ -231,8 +231,13 @@ run_samba() {
         for place in 'lock directory' 'state directory' 'cache directory' 'pid directory' 'private dir' 'ncalrpc dir'; do
             echo "$place = $PWD/samba"
         done
-        printf '%s\n' '[pool]' "path = $PWD/mnt/share" 'guest ok = yes' 'read only = no' 'case sensitive = yes'
+        printf '%s\n' '[pool]' "path = $PWD/mnt/share" 'guest ok = yes' 'read only = no' 'case sensitive = yes' "$@"
     } >smb.conf
+}
+
+run_samba() {
+    make_tree
+    configure_samba
     # smbclient tells the server to ignore case, and the kernel's headers have names that differ only so.
     rm -r tree/linux/netfilter*
     start_samba
@@ -244,6 +249,26 @@ run_samba() {
     stop_samba
     diff -r tree mnt/share/tree
     diff -r tree out/tree
+}
+
+run_previous-versions() {
+    local version versions=()
+    configure_samba 'vfs objects = shadow_copy2' 'shadow:snapdir = .snapshots' 'shadow:sort = desc'
+    mkdir mnt/share/folder
+    for version in 0 1; do
+        echo "$version" >mnt/share/folder/letter
+        versions+=("$("$mendfs" snapshot create mnt)")
+    done
+    echo ransom >mnt/share/folder/letter
+    start_samba
+    samba_client 'allinfo folder/letter' >out/information
+    rm -r mnt/share/folder
+    for version in 0 1; do
+        grep --line-regexp --fixed-strings "${versions[version]}" out/information
+        samba_client "get ${versions[version]}/folder/letter out/letter"
+        [[ $(<out/letter) == "$version" ]]
+    done
+    stop_samba
 }
 
 for run in "${runs[@]}"; do

@@ -43,6 +43,15 @@ impl Gaps {
         self.uncertain_tables.contains("entry")
     }
 
+    pub fn may_lack_snapshots(&self) -> bool {
+        self.uncertain_tables.contains("snapshot")
+    }
+
+    /// Whether rows may have been lost without which a snapshot would show something newer.
+    pub fn may_lack_versions(&self) -> bool {
+        ["version", "hole", "entry"].iter().any(|table| self.uncertain_tables.contains(*table))
+    }
+
     /// Whether extents may have been lost: now, or earlier if the record of that is lost now.
     pub fn may_lack_extents(&self) -> bool {
         self.uncertain_tables.contains("extent") || self.uncertain_tables.contains("damage")

@@ -134,10 +134,20 @@ fn garbage_causes_no_panic() {
 #[test]
 fn only_the_known_pairs_of_trees_have_one_shape() {
     let trees = Tree::all(&empty()).unwrap();
+    let mut pairs = Vec::new();
     for (index, tree) in trees.iter().enumerate() {
-        for other in trees[index + 1..].iter().filter(|other| other.has_shape_of(tree)) {
-            let pair = [tree.name.as_str(), other.name.as_str()];
-            assert!(matches!(pair, ["inode", "piece"] | ["extent", "extent_by_chunk"]), "{pair:?}");
-        }
+        let alike = trees[index + 1..].iter().filter(|other| other.has_shape_of(tree));
+        pairs.extend(alike.map(|other| [tree.name.as_str(), other.name.as_str()]));
     }
+    let known = [
+        ["inode", "piece"],
+        // Neither has more than its root.
+        ["counter", "held"],
+        ["extent", "extent_by_chunk"],
+        ["version", "version_by_snapshot"],
+        ["hole", "sqlite_autoindex_chunk_1"],
+        ["hole", "hole_copy"],
+        ["sqlite_autoindex_chunk_1", "hole_copy"],
+    ];
+    assert_eq!(pairs, known);
 }

@@ -8,8 +8,8 @@ use rusqlite::types::Value;
 use super::page::Row;
 use crate::base::error::Result;
 use crate::base::frame;
-use crate::catalog::Inode;
 use crate::catalog::file::PageNumber;
+use crate::catalog::{Inode, is_holder};
 use crate::format::epoch_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,14 +102,17 @@ impl Tree {
         has_its_shape && self.has_likely_values(row)
     }
 
-    /// Tells apart the trees that have one shape: inodes from pieces, and extents from their index.
+    /// Tells apart the trees that have one shape, such as inodes from pieces, or extents from their index.
     fn has_likely_values(&self, row: &Row) -> bool {
-        let is_chunk_id = |value: &Value| matches!(value, Value::Integer(id) if epoch_of(id.cast_unsigned()) > 0);
+        let value_of = |name: &str| match self.columns.iter().zip(&row.values).find(|(column, _)| column.name == name) {
+            Some((_, Value::Integer(value))) => value.cast_unsigned(),
+            _ => 0,
+        };
         match self.table.as_str() {
             "inode" => is_inode_record(row),
-            "extent" => {
-                self.columns.iter().zip(&row.values).all(|(column, value)| column.name != "chunk" || is_chunk_id(value))
-            }
+            "extent" => epoch_of(value_of("chunk")) > 0,
+            "version" => value_of("ino") < value_of("snapshot"),
+            "hole" => is_holder(value_of("ino")),
             _ => true,
         }
     }

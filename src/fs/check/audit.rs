@@ -50,7 +50,9 @@ impl Audit<'_> {
         self.replace_missing_inodes()?;
         self.audit_counter()?;
         self.audit_xattrs()?;
-        self.audit_names()
+        self.audit_snapshots()?;
+        // In the midst of a rollback the live names do not make a tree, and nobody sees them.
+        if self.catalog.snapshots().target().is_some() { Ok(()) } else { self.audit_names() }
     }
 
     /// To be called before a fault is put right.
@@ -84,8 +86,11 @@ impl Audit<'_> {
         self.store.catalog_file().recorded_chunk(self.catalog.layout(id)?)
     }
 
-    pub fn each_inode(&self, mut visit: impl FnMut(Inode) -> Result<()>) -> Result<()> {
-        let mut after = 0;
+    pub fn each_inode(&self, visit: impl FnMut(Inode) -> Result<()>) -> Result<()> {
+        self.each_inode_after(0, visit)
+    }
+
+    pub fn each_inode_after(&self, mut after: Ino, mut visit: impl FnMut(Inode) -> Result<()>) -> Result<()> {
         loop {
             let inodes = self.catalog.inodes_after(after)?;
             let Some(last) = inodes.last() else { return Ok(()) };

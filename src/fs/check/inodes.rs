@@ -2,7 +2,9 @@
 
 use super::audit::Audit;
 use crate::base::error::Result;
+use crate::catalog::{HOLDERS, is_holder};
 use crate::fs::acl::ACCESS;
+use crate::fs::damage::ALL;
 use crate::fs::{Ino, Inode, Time};
 
 /// With the counter lost, numbers go on from the epoch times this. No earlier epoch has got that far.
@@ -38,6 +40,10 @@ impl Audit<'_> {
             inode.has_xattrs = !self.catalog.xattr_names(ino)?.is_empty();
             self.note_light_loss(ino)?;
             self.guess_contents(&mut inode)?;
+            if is_holder(ino) && inode.is_directory() {
+                // Nothing tells which of the directory's entries it had.
+                self.note_loss(ino, [ALL].into_iter().collect())?;
+            }
             self.catalog.insert_inode(&inode)?;
         }
         Ok(())
@@ -45,7 +51,7 @@ impl Audit<'_> {
 
     pub fn audit_counter(&self) -> Result<()> {
         if self.gaps.is_counter_lost {
-            self.catalog.raise_next_ino(self.store.epoch() * NUMBERS_PER_EPOCH);
+            self.catalog.raise_next_ino((self.store.epoch() * NUMBERS_PER_EPOCH).min(HOLDERS / 2));
         }
         let last = self.catalog.last_ino()?;
         if self.catalog.next_ino() <= last {

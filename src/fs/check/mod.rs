@@ -7,6 +7,7 @@ mod audit;
 mod contents;
 mod inodes;
 mod names;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 
@@ -101,15 +102,15 @@ impl Fs {
     }
 
     /// Checks the catalog on the disks against itself and against the chunks' records.
-    /// It works on a snapshot, and so keeps nobody waiting.
+    /// It works on a still, and so keeps nobody waiting.
     pub fn check_catalog(&self) -> Result<()> {
-        let snapshot = self.commit_with(Catalog::snapshot)?;
-        let Some(snapshot) = snapshot else { return Ok(()) };
+        let still = self.commit_with(Catalog::still)?;
+        let Some(still) = still else { return Ok(()) };
         // The check takes the pages in no order, which would cost a seek for each.
         for chunk in self.store.catalog_file().chunks() {
             self.store.read_ahead(&chunk, 0..chunk.capacity_bytes());
         }
-        audit::check(&Catalog::open_snapshot(snapshot)?, &self.store)
+        audit::check(&Catalog::open_still(still)?, &self.store)
     }
 
     /// Replaces the catalog by one made of all that can be read of it. Every other caller waits meanwhile.
@@ -131,6 +132,7 @@ impl Fs {
         // If installing fails, the old file is gone from memory, and readers go on with the temporary one.
         state.catalog = salvaged;
         state.catalog = install(&self.store, &state.catalog)?;
+        self.note_snapshot_totals(&state.catalog);
         Ok(())
     }
 }

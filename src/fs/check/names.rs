@@ -3,6 +3,7 @@
 
 use super::audit::Audit;
 use crate::base::error::Result;
+use crate::catalog::is_holder;
 use crate::fs::names::LAST_DOT_COOKIE;
 use crate::fs::walk::is_plain_name;
 use crate::fs::{Entry, Ino, Inode, ROOT};
@@ -39,7 +40,7 @@ impl Node {
     }
 }
 
-/// All inodes, in order of their numbers.
+/// All inodes but the holders, in order of their numbers.
 struct Nodes(Vec<Node>);
 
 impl Nodes {
@@ -111,7 +112,7 @@ impl Audit<'_> {
     fn each_entry(&self, mut visit: impl FnMut(Ino, &Entry) -> Result<()>) -> Result<()> {
         let mut entries = self.catalog.entries_after(0, b"")?;
         while let Some((last_parent, last)) = entries.last() {
-            for (parent, entry) in &entries {
+            for (parent, entry) in entries.iter().filter(|(parent, _)| !is_holder(*parent)) {
                 visit(*parent, entry)?;
             }
             entries = self.catalog.entries_after(*last_parent, &last.name)?;
@@ -122,7 +123,9 @@ impl Audit<'_> {
     fn count_entries(&self) -> Result<Nodes> {
         let mut nodes = Nodes(Vec::new());
         self.each_inode(|inode| {
-            nodes.push(&inode);
+            if !is_holder(inode.ino) {
+                nodes.push(&inode);
+            }
             Ok(())
         })?;
         self.each_entry(|parent, entry| {

@@ -106,7 +106,7 @@ impl Fs {
         let (Some(first), Some(last)) = (stretches.first(), stretches.last()) else { return };
         let in_file = self.streams.lock().note_read(Source::File(ino), ino, first.range.start..last.range.end, size);
         if let Some(range) = in_file {
-            let ahead = self.locked(|state| self.map(state).stretches(ino, range.clone()));
+            let ahead = self.locked(|state| self.map(state).shown_stretches(ino, range.clone()));
             for stretch in ahead.unwrap_or_default() {
                 if let Place::Packed(spot) | Place::Own(spot) = &stretch.place {
                     self.store.read_ahead(&spot.chunk, spot.offset..spot.offset + stretch.bytes());

@@ -31,7 +31,7 @@ impl Change<'_> {
         for stretch in self.map().stretches(inode.ino, outward(&range))? {
             let Range { start, end } = stretch.range.clone();
             let own = match &stretch.place {
-                Place::Gathered | Place::Packed(_) => continue,
+                Place::Gathered(_) | Place::Packed(_) => continue,
                 Place::Nowhere if !is_large => {
                     let zeros = vec![Gathered::zeros(); ((end - start) / BLOCK) as usize];
                     inode.allocated_bytes += self.gather_new(inode.ino, start, zeros)?;
@@ -57,6 +57,7 @@ impl Fs {
     fn modify<T>(&self, ino: Ino, mut work: impl FnMut(&mut Change, &mut Inode) -> Result<T>) -> Result<T> {
         self.change(|change| {
             let mut inode = changeable(change.catalog, ino)?;
+            change.keep(ino)?;
             let value = work(change, &mut inode)?;
             change.modified(&mut inode)?;
             Ok(value)
@@ -67,7 +68,7 @@ impl Fs {
         let step = |change: &mut Change, inode: &mut Inode| {
             let is_last = change.clear_excess(inode, range)?.is_none();
             if is_last {
-                change.clear(inode, range.clone())?;
+                change.clear_live(inode, range.clone())?;
             }
             Ok(is_last)
         };

@@ -12,8 +12,17 @@ use crate::fs::{Fs, Ino, Inode};
 
 /// One operation drops no more, which bounds its group's record.
 const DROPPED_CHUNKS_MAX: u32 = 1024;
+/// Nor does it cut or make more extents than about this.
+const EXTENTS_MAX: u32 = 8192;
 
 impl Change<'_> {
+    /// Like `clear`, after the snapshots have got what they need of `range`.
+    pub fn clear_live(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+        let mut heirs = self.keep(inode.ino)?;
+        self.keep_bytes(inode, &mut heirs, &range)?;
+        self.clear(inode, range)
+    }
+
     /// Turns `range` into a hole, or into zeros where it covers only a part of a block or a row.
     pub fn clear(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<()> {
         let range = range.start..range.end.min(FILE_BYTES_MAX);
@@ -39,7 +48,7 @@ impl Change<'_> {
             return Ok(());
         }
         for stretch in self.map().stretches(inode.ino, edge.clone())? {
-            if matches!(stretch.place, Place::Gathered | Place::Packed(_)) {
+            if matches!(stretch.place, Place::Gathered(_) | Place::Packed(_)) {
                 let zeros = &[0; BLOCK_BYTES][stretch.in_buffer(edge.start)];
                 self.write_stretch(inode, stretch, zeros, false)?;
             }
@@ -76,7 +85,7 @@ impl Change<'_> {
         }
         check_known(self.catalog, inode.ino, ALL)?;
         if size <= inode.size {
-            self.clear(inode, size..u64::MAX)?;
+            self.clear_live(inode, size..u64::MAX)?;
             if inode.chunked
                 && !self.is_large(size)
                 && let Some(first) = self.catalog.first_chunk(inode.ino, 0..1)?
@@ -92,17 +101,34 @@ impl Change<'_> {
         Ok(())
     }
 
-    /// If `range` has more chunks than one operation may drop, clears as many of the last.
-    /// Returns where that began.
-    pub fn clear_excess(&mut self, inode: &mut Inode, range: &Range<u64>) -> Result<Option<u64>> {
-        let chunk_bytes = self.store.chunk_bytes();
-        let positions = range.start.div_ceil(chunk_bytes)..range.end.min(FILE_BYTES_MAX).div_ceil(chunk_bytes);
-        if !inode.chunked || positions.end.saturating_sub(positions.start) <= DROPPED_CHUNKS_MAX.into() {
+    /// If `range` has more chunks or extents than one operation may drop, this is where as many of the last begin.
+    pub fn start_of_excess(&self, inode: &Inode, range: &Range<u64>) -> Result<Option<u64>> {
+        if !inode.chunked {
             return Ok(None);
         }
-        let Some(row) = self.catalog.chunk_from_end(inode.ino, positions, DROPPED_CHUNKS_MAX)? else { return Ok(None) };
-        let start = (row.position + 1) * chunk_bytes;
-        self.clear(inode, start..range.end)?;
+        let chunk_bytes = self.store.chunk_bytes();
+        let positions = range.start.div_ceil(chunk_bytes)..range.end.min(FILE_BYTES_MAX).div_ceil(chunk_bytes);
+        let mut start = None;
+        if positions.end.saturating_sub(positions.start) > DROPPED_CHUNKS_MAX.into() {
+            let last_kept = self.catalog.chunk_from_end(inode.ino, positions, DROPPED_CHUNKS_MAX)?;
+            start = last_kept.map(|row| (row.position + 1) * chunk_bytes);
+        }
+        if inode.allocated_bytes > u64::from(EXTENTS_MAX) * BLOCK {
+            let last_kept = self.catalog.extent_from_end(inode.ino, range.clone(), EXTENTS_MAX)?;
+            start = start.max(last_kept.map(|extent| extent.in_file().end));
+        }
+        Ok(start)
+    }
+
+    /// If `range` is more than one operation may clear, takes a step towards that from its end.
+    /// Returns from where on it is clear.
+    pub fn clear_excess(&mut self, inode: &mut Inode, range: &Range<u64>) -> Result<Option<u64>> {
+        let heirs = self.keep(inode.ino)?;
+        if !self.share_wanted_chunks(inode, &heirs, range, EXTENTS_MAX as usize)? {
+            return Ok(Some(range.end));
+        }
+        let Some(start) = self.start_of_excess(inode, range)? else { return Ok(None) };
+        self.clear_live(inode, start..range.end)?;
         Ok(Some(start))
     }
 }

@@ -3,8 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::BLOCK;
 use crate::base::error::{Error, Result};
 use crate::catalog::Catalog;
+use crate::code::BLOCK_BYTES;
+use crate::format::Block;
 use crate::fs::change::Change;
 use crate::fs::packs::Gathered;
 use crate::fs::{Ino, load_chunk};
@@ -25,7 +28,8 @@ impl PartialEq for Spot {
 
 #[derive(PartialEq)]
 pub(super) enum Place {
-    Gathered,
+    /// As blocks of this inode.
+    Gathered(Ino),
     Packed(Spot),
     /// The chunk may have a hole there.
     Own(Spot),
@@ -77,8 +81,10 @@ impl Map<'_> {
     fn shared_stretches(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Stretch>> {
         let mut stretches = Vec::new();
         for run in self.gathered.runs(ino, range.clone()) {
-            stretches
-                .push(Stretch { range: run.start.max(range.start)..run.end.min(range.end), place: Place::Gathered });
+            stretches.push(Stretch {
+                range: run.start.max(range.start)..run.end.min(range.end),
+                place: Place::Gathered(ino),
+            });
         }
         for extent in self.catalog.extents(ino, range.clone())?.iter().filter_map(|extent| extent.within(range)) {
             let chunk = load_chunk(self.catalog, self.store, extent.chunk)?;
@@ -145,9 +151,32 @@ impl<'a> Change<'a> {
         Map { catalog: self.catalog, store: self.store, gathered: &self.packer.gathered }
     }
 
-    /// The parts of `range` that are read from the file's own chunks.
-    pub fn parts_in_own_chunk(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Range<u64>>> {
-        let stretches = self.map().stretches(ino, range)?.into_iter();
-        Ok(stretches.filter(|stretch| matches!(stretch.place, Place::Own(_))).map(|stretch| stretch.range).collect())
+    /// The parts of `range` that are read from the file's own chunks, and are not holes there.
+    pub fn data_in_own_chunk(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+        let mut runs = Vec::new();
+        for stretch in self.map().stretches(ino, range)? {
+            let Place::Own(spot) = &stretch.place else { continue };
+            let (base, end) = (stretch.range.start - spot.offset, spot.offset + stretch.bytes());
+            let mut offset = spot.offset;
+            while let Some(data) = spot.chunk.next_data(offset).filter(|data| data.start < end) {
+                offset = data.end.min(end);
+                runs.push(base + data.start..base + offset);
+            }
+        }
+        Ok(runs)
+    }
+
+    /// The block at `offset` of a file that has nothing gathered there, unless it is a hole.
+    pub fn stored_block(&self, ino: Ino, offset: u64) -> Result<Option<Block>> {
+        let stretch = self.map().stretches(ino, offset..offset + BLOCK)?.pop();
+        let Some(Place::Packed(spot) | Place::Own(spot)) = stretch.map(|stretch| stretch.place) else {
+            return Ok(None);
+        };
+        if spot.chunk.next_data(spot.offset).is_none_or(|data| data.start > spot.offset) {
+            return Ok(None);
+        }
+        let mut bytes = [0; BLOCK_BYTES];
+        self.store.read_old(self.old_bytes, &spot.chunk, spot.offset, &mut bytes)?;
+        Ok(Some(Block::from(bytes)))
     }
 }

@@ -9,6 +9,7 @@
 mod ahead;
 mod allocate;
 mod clear;
+mod frozen;
 mod inline;
 mod map;
 mod read;
@@ -30,7 +31,11 @@ const FILE_BYTES_MAX: u64 = 1 << 60;
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 pub(super) fn regular(catalog: &Catalog, ino: Ino) -> Result<Inode> {
-    match existing(catalog, ino)? {
+    as_regular(existing(catalog, ino)?)
+}
+
+fn as_regular(inode: Inode) -> Result<Inode> {
+    match inode {
         inode if inode.is_file() && inode.size <= FILE_BYTES_MAX => Ok(inode),
         inode if inode.is_directory() => Err(Errno::ISDIR.into()),
         _ => Err(Errno::INVAL.into()),
@@ -49,6 +54,17 @@ fn checked_range(offset: u64, length: u64) -> Result<Range<u64>> {
 }
 
 /// The whole blocks that `range` touches.
-fn outward(range: &Range<u64>) -> Range<u64> {
+pub(super) fn outward(range: &Range<u64>) -> Range<u64> {
     range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK)
+}
+
+/// The whole blocks that lie within `range`.
+pub(super) fn inward(range: &Range<u64>) -> Range<u64> {
+    let start = blocks_end(range.start);
+    start..(range.end.min(FILE_BYTES_MAX) / BLOCK * BLOCK).max(start)
+}
+
+/// Where the last block of a file of this size ends.
+pub(super) fn blocks_end(size: u64) -> u64 {
+    size.min(FILE_BYTES_MAX).next_multiple_of(BLOCK)
 }

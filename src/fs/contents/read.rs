@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::inline::read_inline;
 use super::map::{Map, Place, Stretch};
-use super::{BLOCK, regular};
+use super::{BLOCK, as_regular};
 use crate::base::error::{Errno, Result};
 use crate::base::ranges::split_at_multiples;
-use crate::fs::damage::check_known;
+use crate::fs::damage::readable_holder;
 use crate::fs::packs::Gathered;
-use crate::fs::{Fs, Ino, State};
+use crate::fs::snapshots::{holder_of, shown_inode};
+use crate::fs::{Fs, Ino, State, is_live};
 
 struct Plan {
     /// Of the file.
@@ -45,17 +46,25 @@ impl Fs {
 
     /// Fills in what the catalog and the memory have of the bytes, and finds out where the others are.
     fn plan_read(&self, state: &State, ino: Ino, offset: u64, bytes: &mut [u8]) -> Result<Plan> {
-        let inode = regular(&state.catalog, ino)?;
-        check_known(&state.catalog, ino, offset..offset.saturating_add(bytes.len() as u64))?;
+        let catalog = &state.catalog;
+        let inode = as_regular(shown_inode(catalog, ino)?)?;
+        let holder = readable_holder(catalog, ino, offset..offset.saturating_add(bytes.len() as u64))?;
         let count = inode.size.saturating_sub(offset).min(bytes.len() as u64) as usize;
         let mut plan = Plan { size: inode.size, count, stretches: Vec::new(), death_count: self.death_count() };
         if !inode.chunked || count == 0 {
-            read_inline(&state.catalog, ino, offset, &mut bytes[..count])?;
+            read_inline(catalog, holder, offset, &mut bytes[..count])?;
             return Ok(plan);
         }
-        plan.stretches = self.map(state).stretches(ino, offset..offset + count as u64)?;
-        for stretch in plan.stretches.iter().filter(|stretch| stretch.place == Place::Gathered) {
-            read_gathered(&state.packer.gathered, ino, stretch.range.clone(), &mut bytes[stretch.in_buffer(offset)]);
+        plan.stretches = self.map(state).shown_stretches(ino, offset..offset + count as u64)?;
+        for stretch in &plan.stretches {
+            if let Place::Gathered(owner) = stretch.place {
+                read_gathered(
+                    &state.packer.gathered,
+                    owner,
+                    stretch.range.clone(),
+                    &mut bytes[stretch.in_buffer(offset)],
+                );
+            }
         }
         Ok(plan)
     }
@@ -70,9 +79,10 @@ impl Fs {
             other => other?,
         }
         // Rows of a pack are given back as soon as their bytes have moved, and then read as zeros.
-        let is_packed = stretches.iter().any(|stretch| matches!(stretch.place, Place::Packed(_)));
-        if is_packed && self.death_count() != death_count {
-            let now = self.locked(|state| self.map(state).stretches(ino, offset..offset + count as u64))?;
+        // And a block that a snapshot had in common with its file may have been copied and overwritten.
+        let may_have_moved = self.death_count() != death_count || !is_live(ino);
+        if may_have_moved && !stretches.is_empty() {
+            let now = self.locked(|state| self.map(state).shown_stretches(ino, offset..offset + count as u64))?;
             return Ok((now == stretches).then_some(count));
         }
         Ok(Some(count))
@@ -84,7 +94,7 @@ impl Fs {
             match &stretch.place {
                 Place::Packed(spot) | Place::Own(spot) => self.store.read(&spot.chunk, spot.offset, target)?,
                 Place::Nowhere => target.fill(0),
-                Place::Gathered => {}
+                Place::Gathered(_) => {}
             }
         }
         Ok(())
@@ -93,11 +103,11 @@ impl Fs {
     /// The first stretch of data at or after `offset`, if any. More may follow it at once.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<Range<u64>>> {
         self.locked(|state| {
-            let inode = regular(&state.catalog, ino)?;
+            let inode = as_regular(shown_inode(&state.catalog, ino)?)?;
             if inode.chunked {
-                return self.map(state).next_data(ino, offset.min(inode.size), inode.size);
+                return self.map(state).next_shown_data(ino, offset.min(inode.size), inode.size);
             }
-            let pieces = state.catalog.piece_ranges(ino)?.into_iter();
+            let pieces = state.catalog.piece_ranges(holder_of(&state.catalog, ino)?)?.into_iter();
             Ok(pieces.map(|piece| piece.start.max(offset)..piece.end.min(inode.size)).find(|data| !data.is_empty()))
         })
     }

@@ -71,7 +71,7 @@ impl Change<'_> {
         let (ino, start) = (inode.ino, stretch.range.start);
         let first_block_offset = outward(&stretch.range).start;
         let spot = match &stretch.place {
-            Place::Gathered => {
+            Place::Gathered(_) => {
                 self.gather_again(ino, first_block_offset, self.blocks_to_gather(ino, start, bytes));
                 return Ok(None);
             }
@@ -122,6 +122,7 @@ impl Change<'_> {
 
     fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8], writer: Writer) -> Result<Option<Arc<Chunk>>> {
         let mut inode = changeable(self.catalog, ino)?;
+        let mut heirs = self.keep(ino)?;
         let end = offset + bytes.len() as u64;
         self.drop_privileges(&mut inode, writer)?;
         inode.size = inode.size.max(end);
@@ -131,7 +132,9 @@ impl Change<'_> {
             self.write_inline(&mut inode, offset, bytes)?;
         } else {
             self.leave_catalog(&mut inode)?;
-            let is_large = self.is_large(inode.size);
+            // What replaces a snapshot's bytes goes to a pack, where scattered blocks cost no more than their size.
+            let replaces_kept = self.keep_bytes(&mut inode, &mut heirs, &(offset..end))?;
+            let is_large = self.is_large(inode.size) && !replaces_kept;
             own = self.write_chunked(&mut inode, offset, bytes, is_large)?;
         }
         self.modified(&mut inode)?;

@@ -13,6 +13,7 @@ use crate::catalog::{ChunkRow, Extent, PACKS, PIECES};
 use crate::code::BLOCK_BYTES;
 use crate::format::{Block, ChunkId};
 use crate::fs::change::Change;
+use crate::fs::contents::blocks_end;
 use crate::fs::{Fs, existing, load_chunk};
 use crate::store::{Chunk, Claim, Pace};
 
@@ -33,8 +34,9 @@ impl Fs {
         space.free_bytes < space.total_bytes / 20
     }
 
-    /// Tidies the chunks in which something has died, as far as that pays.
+    /// Frees what deleted snapshots have left, and tidies the chunks in which something has died, as far as that pays.
     pub fn compact(&self, pace: &dyn Pace) -> Result<()> {
+        self.reap_versions(pace)?;
         let mut from = 0;
         while let Some((id, is_new)) = self.look(|catalog| catalog.next_untidy(from, self.is_short_of_space()))? {
             from = id.saturating_add(1);
@@ -130,7 +132,7 @@ impl Fs {
         let chunk = self.look(|catalog| load_chunk(catalog, &self.store, row.id))?;
         self.store.rebuilder().check_before_copying(&chunk, pace)?;
         let bytes_max = SHRUNKEN_BYTES_MAX.min(packed_bytes_max(&self.store));
-        let blocks_end = |size: u64| size.next_multiple_of(BLOCK_BYTES as u64);
+
         // This only brings the bytes into the disks' cache, so that the lock is not held for long.
         self.read_whole(&chunk, 0..blocks_end(self.inode(row.ino)?.size.clamp(1, bytes_max)))?;
 
@@ -141,15 +143,9 @@ impl Fs {
                 return change.catalog.mark_tidy(row.id);
             }
 
-            for range in change.parts_in_own_chunk(inode.ino, 0..blocks_end(inode.size))? {
-                let mut offset = range.start;
-                while let Some(data) =
-                    chunk.next_data(offset).filter(|data| data.start < range.end && offset < range.end)
-                {
-                    offset = data.end.min(range.end);
-                    let bytes = self.read_whole(&chunk, data.start..offset)?;
-                    inode.allocated_bytes += change.gather_new(inode.ino, data.start, blocks_of(&bytes))?;
-                }
+            for run in change.data_in_own_chunk(inode.ino, 0..blocks_end(inode.size))? {
+                let bytes = self.read_whole(&chunk, run.clone())?;
+                inode.allocated_bytes += change.gather_new(inode.ino, run.start, blocks_of(&bytes))?;
             }
             inode.allocated_bytes = inode.allocated_bytes.saturating_sub(change.drop_chunk(row.id)?);
             change.catalog.update_inode(&inode)

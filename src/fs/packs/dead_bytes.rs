@@ -47,6 +47,11 @@ impl Fs {
         }
     }
 
+    /// Has compaction run soon, which frees what deleted snapshots have left.
+    pub(in crate::fs) fn note_deleted_snapshot(&self) {
+        self.deaths.fetch_add(1, SeqCst);
+    }
+
     /// Differs after any operation in which bytes of a pack lost their file, or moved.
     pub fn death_count(&self) -> u64 {
         self.deaths.load(SeqCst)

@@ -143,20 +143,20 @@ impl Change<'_> {
         self.packer_changes.blocks.extend(offsets.zip(blocks).map(|(offset, block)| (ino, offset, block)));
     }
 
+    /// Has the operation start again, with the file's bytes placed, if any within `range` are still gathered.
+    pub fn check_placed(&mut self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        match self.packer.gathered.runs(ino, range.clone()).is_empty() {
+            true => Ok(()),
+            false => Err(self.blocked_by(Obstacle::Unplaced(ino))),
+        }
+    }
+
     /// Takes the whole blocks `range` of a file out of the packs and out of what is gathered. Returns their size.
     pub fn unpack(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
         let mut bytes: u64 = self.packer.gathered.runs(ino, range.clone()).iter().map(|run| run.end - run.start).sum();
         self.packer_changes.forgotten.push((ino, range.clone()));
 
-        for extent in self.catalog.extents(ino, range.clone())? {
-            let Some(dead) = extent.within(&range) else { continue };
-            match extent.within(&(0..range.start)) {
-                Some(head) => self.catalog.put_extent(&head)?,
-                None => self.catalog.delete_extent(&extent)?,
-            }
-            if let Some(tail) = extent.within(&(range.end..u64::MAX)) {
-                self.catalog.put_extent(&tail)?;
-            }
+        for dead in self.catalog.cut_extents(ino, range)? {
             bytes += dead.length;
             self.packer_changes.dead.push(dead);
         }

@@ -4,27 +4,15 @@ use std::sync::Arc;
 
 use super::OpenPack;
 use crate::base::error::Result;
-use crate::catalog::{Catalog, Extent, PACKS};
+use crate::catalog::{Extent, PACKS};
 use crate::code::BLOCK_BYTES;
 use crate::fs::locking::check_nothing_missed;
 use crate::fs::{Fs, Ino, State, load_chunk};
 use crate::store::{Chunk, Claim, Edit};
 
-/// Adds an extent, as part of the one before it if it goes on from there in both the file and the pack.
-fn add_extent(catalog: &Catalog, extent: Extent) -> Result<()> {
-    let before = if extent.start > 0 { catalog.extent_before(extent.chunk, extent.offset)? } else { None };
-    let leads_to_it = |before: &Extent| {
-        before.ino == extent.ino && before.in_file().end == extent.start && before.in_pack().end == extent.offset
-    };
-    match before.filter(leads_to_it) {
-        Some(before) => catalog.put_extent(&Extent { length: before.length + extent.length, ..before }),
-        None => catalog.put_extent(&extent),
-    }
-}
-
 impl Fs {
     /// Places all that is gathered of `files`, or with an error nothing.
-    fn place(&self, state: &mut State, files: &[Ino]) -> Result<()> {
+    pub(in crate::fs) fn place(&self, state: &mut State, files: &[Ino]) -> Result<()> {
         let (catalog, gathered) = (&state.catalog, &mut state.packer.gathered);
         let Some(open) = state.packer.open.as_mut().filter(|_| !files.is_empty()) else { return Ok(()) };
         catalog.transaction(|| {
@@ -32,7 +20,7 @@ impl Fs {
             for &ino in files {
                 for run in gathered.runs(ino, 0..u64::MAX) {
                     let length = run.end - run.start;
-                    add_extent(catalog, Extent { ino, start: run.start, length, chunk: open.chunk.id, offset })?;
+                    catalog.add_extent(Extent { ino, start: run.start, length, chunk: open.chunk.id, offset })?;
                     offset += length;
                 }
             }

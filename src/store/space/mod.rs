@@ -141,9 +141,13 @@ impl Space {
         config.members().filter(|(slot, _)| slots.contains(*slot)).all(has_room)
     }
 
+    pub(super) fn has_room(&self, slots: SlotSet, bytes: u64, claim: Claim) -> bool {
+        self.ledger.lock().has_room(slots, bytes, claim)
+    }
+
     /// Fails with `ENOSPC` unless each of `slots` has `bytes` free.
     pub(super) fn check_room(&self, slots: SlotSet, bytes: u64) -> Result<()> {
-        if self.ledger.lock().has_room(slots, bytes, Claim::IfRoom) { Ok(()) } else { Err(Errno::NOSPC.into()) }
+        if self.has_room(slots, bytes, Claim::IfRoom) { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// All promises so far, to be given to `note_committed` when their group is.

@@ -7,12 +7,18 @@ use crate::harness::Scratch;
 
 const REFERENCE: &str = include_str!("../../../docs/commands.md");
 
-fn verbs(scratch: &Scratch) -> Vec<String> {
-    let help = scratch.sh("mendfs --help");
+/// The commands that the help of `mendfs WORDS` lists.
+fn verbs_of(scratch: &Scratch, words: &str) -> Vec<String> {
+    let help = scratch.sh(&format!("mendfs {words} --help"));
     let lines = help.ok().says("Example").stdout.lines().skip_while(|line| *line != "Commands:").skip(1);
-    let verbs: Vec<String> = lines.map_while(|line| line.split_whitespace().next().map(Into::into)).collect();
-    assert!(verbs.len() > 10);
-    verbs.into_iter().filter(|verb| verb != "help").collect()
+    let verbs = lines.map_while(|line| line.split_whitespace().next()).filter(|verb| *verb != "help");
+    verbs.map(|verb| format!("{words} {verb}").trim().to_owned()).collect()
+}
+
+fn verbs(scratch: &Scratch) -> Vec<String> {
+    let verbs = [verbs_of(scratch, ""), verbs_of(scratch, "snapshot")].concat();
+    assert!(verbs.len() > 20);
+    verbs
 }
 
 #[test]
@@ -28,7 +34,8 @@ fn every_command_has_an_example_a_man_page_and_its_options_in_the_reference() {
             assert!(REFERENCE.contains(option), "{option}");
         }
         assert!(example.split_whitespace().filter(is_option).all(|option| usage.contains(option)));
-        assert_eq!(scratch.sh(&format!("man --warnings -l mendfs-{verb}.1")).ok().says("Example").stderr, "");
+        let page = format!("mendfs-{}.1", verb.replace(' ', "-"));
+        assert_eq!(scratch.sh(&format!("man --warnings -l {page}")).ok().says("Example").stderr, "");
     }
 }
 
@@ -44,7 +51,8 @@ fn assert_fields_are_listed(value: &Value) {
 fn every_json_field_and_metric_is_in_the_reference() {
     let pool = pool_with_file();
     pool.wipe(0);
-    for words in ["repair --onto d0", "scrub", "convert", "extract --to out", "status"] {
+    pool.run("snapshot create").ok();
+    for words in ["repair --onto d0", "snapshot list", "scrub", "convert", "extract --to out", "status"] {
         assert_fields_are_listed(&pool.run(&format!("{words} --json")).ok().json());
     }
     assert_fields_are_listed(&pool.sh("mendfs plan --json --data 4 --parity 2").json());

@@ -83,7 +83,7 @@ fn systemd_accepts_the_units() {
         sed -i 's|/usr/bin/mendfs|{MENDFS}|' *.service
         mendfs manuals man/man1
         MANPATH=$PWD/man SYSTEMD_UNIT_PATH=$PWD: \
-            systemd-analyze verify mendfs@srv-pool.service mendfs-scrub@srv-pool.{{service,timer}}"#
+            systemd-analyze verify mendfs@srv-pool.service mendfs-{{scrub,snapshot}}@srv-pool.{{service,timer}}"#
     ));
     assert!(!run.ok().stderr.contains("mendfs"), "{run:?}");
 }
