@@ -6,6 +6,8 @@
 use super::PIECE_BYTES;
 #[cfg(target_arch = "x86_64")]
 use super::avx2::Avx2;
+#[cfg(target_arch = "x86_64")]
+use super::gfni::Gfni;
 #[cfg(target_arch = "aarch64")]
 use super::neon::Neon;
 use super::portable::Portable;
@@ -35,6 +37,8 @@ pub trait Job {
 #[derive(Clone, Copy, Debug)]
 pub enum InstructionSet {
     #[cfg(target_arch = "x86_64")]
+    Gfni(Gfni),
+    #[cfg(target_arch = "x86_64")]
     Avx2(Avx2),
     #[cfg(target_arch = "aarch64")]
     Neon(Neon),
@@ -46,6 +50,8 @@ impl InstructionSet {
     #[inline]
     pub fn available() -> impl Iterator<Item = Self> {
         [
+            #[cfg(target_arch = "x86_64")]
+            Gfni::detect().map(Self::Gfni),
             #[cfg(target_arch = "x86_64")]
             Avx2::detect().map(Self::Avx2),
             #[cfg(target_arch = "aarch64")]
@@ -65,6 +71,8 @@ impl InstructionSet {
     #[inline]
     pub fn run(self, job: impl Job) {
         match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Gfni(lanes) => lanes.run(job),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(lanes) => lanes.run(job),
             #[cfg(target_arch = "aarch64")]

@@ -7,6 +7,8 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod field;
+#[cfg(target_arch = "x86_64")]
+mod gfni;
 mod kernel;
 mod lanes;
 mod matrix;
