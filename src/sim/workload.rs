@@ -182,6 +182,8 @@ impl World {
         let Some((path, size)) = self.some_file() else { return };
         let range = self.some_range(size);
         match self.random.u8(..16) {
+            // Truncating takes two steps, and a new version in the first could fill the group.
+            0 | 1 if self.takes_snapshots && self.fs().store().pressure() > Pressure::Low => {}
             0 => self.truncate(&path, range.start),
             1 => self.truncate(&path, range.end / 2),
             2 | 3 => self.allocate(&path, range, true),

@@ -9,7 +9,8 @@ use rangemap::RangeSet;
 
 use super::audit::Audit;
 use crate::base::error::Result;
-use crate::catalog::{PACKS, PIECE_BYTES, PIECES, PIECES_MAX};
+use crate::catalog::{PACKS, PIECE_BYTES, PIECES, PIECES_MAX, is_holder};
+use crate::code::BLOCK_BYTES;
 use crate::fs::{Ino, Inode};
 
 /// What the rows of one file say.
@@ -177,7 +178,9 @@ impl Audit<'_> {
             inode.size = inode.size.saturating_add(1);
             inode.allocated_bytes = inode.allocated_bytes.saturating_add(1);
             let mut unknown = self.unknown_parts(inode, &rows, true);
-            add(&mut unknown, rows.end..u64::MAX);
+            // A version's last block may have bytes that were appended to the file later.
+            let doubtful_bytes = if is_holder(inode.ino) && inode.chunked { BLOCK_BYTES as u64 } else { 0 };
+            add(&mut unknown, rows.end.saturating_sub(doubtful_bytes)..u64::MAX);
             self.note_loss(inode.ino, unknown)?;
         }
         Ok(())
