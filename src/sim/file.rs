@@ -186,6 +186,10 @@ impl File {
     /// Changes a page on the media, behind the back of whoever wrote it.
     pub fn spoil_page(&mut self, number: u64, random: &mut Rng) {
         self.sync();
+        // A shard that was cut short may still be right, if it ended in zeros. What is not there cannot rot.
+        if number * PAGE_BYTES >= self.cache.length {
+            return;
+        }
         let mut page = self.cache.page(number);
         match random.u8(..4) {
             0 => drop(self.unreadable.insert(number)),

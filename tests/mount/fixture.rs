@@ -6,7 +6,7 @@ use std::path::Path;
 
 use crate::harness::{CODES, Pool, Scratch};
 
-const VERSIONS: [u32; 1] = [1];
+const VERSIONS: [u32; 2] = [1, 2];
 
 /// An unmounted pool out of an archive. Its daemon was killed, so its journals hold records.
 fn unpack(version: u32, code: &str) -> Pool {
@@ -19,6 +19,13 @@ fn unpack(version: u32, code: &str) -> Pool {
 fn verify(pool: &mut Pool, code: &str, options: &str, absent: &[usize]) {
     pool.mount_with(options, absent);
     pool.sh(&format!("(cd mnt/tree && bash ../../describe.sh) | diff -a {code}/expected -")).ok();
+    for snapshot in ["older", "newer"] {
+        let expected = format!("{code}/expected-{snapshot}");
+        if pool.scratch.path(&expected).exists() {
+            let describe = format!("cd mnt/.snapshots/{snapshot}/tree && bash ../../../../describe.sh");
+            pool.sh(&format!("({describe}) | diff -a {expected} -")).ok();
+        }
+    }
     pool.unmount();
 }
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Writes tests/fixtures/format-VERSION.tar.gz: a small 4+2 pool of each code, as a killed
-# daemon left it, with a description of its files. Run it as root, once for each format version.
+# daemon left it, with descriptions of its files and snapshots.
+# Run it as root, once for each format version.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -47,6 +48,21 @@ fill() {
     sync .
 }
 
+# Leaves two snapshots, and between them what a deleted one has left.
+take_snapshots() {
+    text older 40960 >tree/deleted
+    "$mendfs" snapshot create older "$PWD"
+    (cd .snapshots/older/tree && bash "$scratch/describe.sh") >"$1/expected-older"
+    text whole 8192 | dd of=tree/chunks bs=4k seek=200 conv=notrunc iflag=fullblock status=none
+    text filled 4096 | dd of=tree/sparse bs=4k seek=3 conv=notrunc iflag=fullblock status=none
+    "$mendfs" snapshot create between "$PWD"
+    rm tree/deleted
+    mv tree/fifo tree/folder/
+    setfattr --name user.note --value changed tree/small
+    "$mendfs" snapshot create newer "$PWD"
+    (cd .snapshots/newer/tree && bash "$scratch/describe.sh") >"$1/expected-newer"
+}
+
 mkdir mnt
 for code in diagonal transfer rs; do
     disks=("$code"/d{0..5})
@@ -54,9 +70,10 @@ for code in diagonal transfer rs; do
         mkdir -p "$disk"
         mount -t tmpfs -o size=8m tmpfs "$disk"
     done
-    "$mendfs" init --code "$code" --chunk-size 512K "${disks[@]}" >/dev/null
+    "$mendfs" init --code "$code" --name fixture --chunk-size 512K --stripe-unit 16K "${disks[@]}" >/dev/null
     "$mendfs" mount "${disks[@]}" mnt
     (cd mnt && fill)
+    (cd mnt && take_snapshots "$scratch/$code" >/dev/null)
     umount mnt
     "$mendfs" mount --foreground "${disks[@]}" mnt &
     daemon=$!
@@ -65,6 +82,7 @@ for code in diagonal transfer rs; do
     rm mnt/tree/orphan
     text journaled 5120 | dd of=mnt/tree/chunks bs=1k seek=301 conv=notrunc status=none
     (cd mnt/tree && bash ../../describe.sh) >"$code/expected"
+    "$mendfs" snapshot delete between mnt
     touch mnt/last && sync mnt/last
     kill -KILL "$daemon"
     wait "$daemon" 2>/dev/null || true
@@ -74,6 +92,6 @@ for code in diagonal transfer rs; do
 done
 
 version=$("$mendfs" status --json diagonal/d? | sed -n 's/.*"format_version": *\([0-9]*\).*/\1/p')
-mkdir -p "$fixtures"
+[[ ! -e $fixtures/format-$version.tar.gz ]] || { echo "format $version has its fixture, which must stay as it is" >&2; exit 1; }
 tar --sparse --sort=name --numeric-owner -c describe.sh diagonal transfer rs | gzip -9 >"$fixtures/format-$version.tar.gz"
 ls -l "$fixtures"

@@ -74,7 +74,8 @@ fn its_commands_lead_from_set_up_through_a_dead_disk_to_a_rescue() {
     scratch
         .sh("grep -q mendfs_pool_state var/lib/prometheus/node-exporter/mendfs.prom; grep 'disk3 is out of use' bin/sent
             test -L etc/systemd/system/multi-user.target.wants/mendfs@srv-pool.service
-            test -L etc/systemd/system/timers.target.wants/mendfs-scrub@srv-pool.timer")
+            test -L etc/systemd/system/timers.target.wants/mendfs-scrub@srv-pool.timer
+            test -L etc/systemd/system/timers.target.wants/mendfs-snapshot@srv-pool.timer")
         .ok();
 }
 

@@ -92,3 +92,13 @@ fn a_rollback_needs_an_unmounted_pool_and_force_to_discard() {
     crate::harness::wait_until("its space is free", || pool.status()["snapshot_bytes"] == 0);
     assert_no_orphans(&mut pool, 4);
 }
+
+#[test]
+fn the_limit_is_refused_by_name() {
+    let mut pool = quick_pool(2, "--parity 1");
+    pool.mount();
+    pool.sh("seq 4096 | xargs -P 4 -I % mendfs snapshot create % mnt").ok();
+    pool.run("snapshot create more").exits(1).says("4096 snapshots, which is the limit");
+    pool.sh("mendfs snapshot delete 7 mnt; mendfs snapshot create more mnt; test $(ls mnt/.snapshots | wc -l) = 4096")
+        .ok();
+}

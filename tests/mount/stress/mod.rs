@@ -5,6 +5,7 @@
 
 mod change;
 mod chore;
+mod frozen;
 mod model;
 mod worker;
 
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use self::chore::Chore;
+use self::frozen::Frozen;
 use self::worker::Worker;
 use crate::faults::start;
 use crate::harness::{CODES, KIB, Pool, Scratch};
@@ -27,6 +29,7 @@ struct Stress {
     random: Rng,
     pool: Pool,
     workers: Vec<Worker>,
+    frozen: Frozen,
     kills: usize,
 }
 
@@ -57,7 +60,7 @@ impl Stress {
         pool.mount();
         let worker = |index| Worker::new(pool.path(&format!("worker-{index}")), random.fork(), 4 * chunk_bytes);
         let workers = (0..WORKERS).map(worker).collect();
-        Self { random, pool, workers, kills: 0 }
+        Self { random, pool, workers, frozen: Frozen::default(), kills: 0 }
     }
 
     /// Keeps the workers busy during `meanwhile`, and then kills the daemon under them.
@@ -68,6 +71,9 @@ impl Stress {
                 scope.spawn(|| worker.run(&is_killed));
             }
             let _stop = SetAtEnd(&is_killed);
+            if self.random.bool() {
+                self.frozen.change(&self.pool, &mut self.random);
+            }
             meanwhile(&mut self.pool);
             is_killed.store(true, SeqCst);
             self.pool.kill();
@@ -82,6 +88,7 @@ impl Stress {
         for worker in &self.workers {
             worker.verify();
         }
+        self.frozen.verify(&self.pool);
         self.pool.unmount();
     }
 
@@ -90,6 +97,7 @@ impl Stress {
         for worker in &mut self.workers {
             worker.verify_and_go_on();
         }
+        self.frozen.verify(&self.pool);
     }
 
     /// Every chore is carried through in the end. Before that, a kill may cut it short.
