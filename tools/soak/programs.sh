@@ -38,8 +38,10 @@ trap clean_up EXIT
 
 # Retries a command for as long as the process with this id lives.
 wait_for() {
+    local deadline=$((SECONDS + 60))
     until "${@:2}"; do
         kill -0 "$1"
+        ((SECONDS < deadline))
         sleep 0.05
     done
 }
@@ -262,7 +264,7 @@ run_previous-versions() {
     echo ransom >mnt/share/folder/letter
     start_samba
     samba_client 'allinfo folder/letter' >out/information
-    rm -r mnt/share/folder
+    rm mnt/share/folder/letter
     for version in 0 1; do
         grep --line-regexp --fixed-strings "${versions[version]}" out/information
         samba_client "get ${versions[version]}/folder/letter out/letter"
