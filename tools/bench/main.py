@@ -41,9 +41,7 @@ def print_medians(rounds: list[speed.Figures]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench/run.sh", description=__doc__)
     parser.add_argument("benchmark", choices=[*TIMED, "codes"])
-    parser.add_argument(
-        "only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, sizes in GiB or counts"
-    )
+    parser.add_argument("only", nargs="*", help=f"systems ({', '.join(SYSTEMS)}), codes, sizes in GiB or counts")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_intermixed_args()
     if os.geteuid() != 0:
