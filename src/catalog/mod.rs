@@ -246,6 +246,11 @@ impl Catalog {
         self.save_held_bytes()
     }
 
+    /// How long its file will be when the present transaction has ended.
+    pub fn length(&self) -> Result<u64> {
+        Ok(self.one("PRAGMA page_count", [], |row| number(row, 0))?.unwrap_or(0) * file::PAGE_BYTES as u64)
+    }
+
     pub fn free_pages(&self) -> Result<u64> {
         Ok(self.one("PRAGMA freelist_count", [], |row| number(row, 0))?.unwrap_or(0))
     }

@@ -163,6 +163,11 @@ pub fn snapshot(verb: &Verb) -> Result<Exit> {
     let (action, paths) = match verb {
         Verb::Create { if_changed, words } => {
             let (name, paths) = name_and_pool(words)?;
+            if *if_changed && name.is_some() {
+                return Err(Error::usage(
+                    "--if-changed is for snapshots that are named by their time. Leave out one or the other",
+                ));
+            }
             send_mapped_pages(paths);
             (SnapshotAction::Create { name, only_if_changed: *if_changed }, paths)
         }

@@ -3,6 +3,7 @@
 //! The catalog's part is a transaction. The operation only prepares its changes to chunks
 //! and to gathered bytes, and they are applied once the transaction has succeeded.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::lifetime::References;
@@ -40,6 +41,8 @@ pub(super) struct Change<'a> {
     pub now: Time,
     /// How new space is claimed.
     pub claim: Claim,
+    /// Whether a snapshot may have been given rows.
+    pub has_kept: Cell<bool>,
     created: Vec<Arc<Chunk>>,
     dropped: Vec<Arc<Chunk>>,
     edits: Vec<Edit>,
@@ -135,6 +138,7 @@ impl Fs {
             packer_changes: PackerChanges::default(),
             now: Time::now(),
             claim,
+            has_kept: false.into(),
             created: Vec::new(),
             dropped: Vec::new(),
             edits: Vec::new(),
@@ -143,6 +147,7 @@ impl Fs {
         let result = catalog.transaction(|| {
             let value = work(&mut change)?;
             change.release_dead_bytes()?;
+            change.check_room_for_kept_rows()?;
             check_nothing_missed(catalog, change.old_bytes)?;
             Ok(value)
         });

@@ -114,16 +114,23 @@ impl Fs {
         }
     }
 
+    /// Frees the inodes that have no name and are not in use. Under a snapshot, a full pool may have had to leave some.
+    pub(super) fn reclaim_unused(&self) {
+        let mut after = 0;
+        while let Ok(Some(ino)) = self.look(|catalog| catalog.next_orphan(after)) {
+            if !self.state.lock().references.contains(ino) {
+                self.reclaim(ino);
+            }
+            after = ino;
+        }
+    }
+
     /// Frees what was still in use when the pool was last open.
     pub(super) fn reclaim_orphans(&self) {
         if self.is_rolling_back() {
             return;
         }
-        let mut after = 0;
-        while let Ok(Some(ino)) = self.look(|catalog| catalog.next_orphan(after)) {
-            self.reclaim(ino);
-            after = ino;
-        }
+        self.reclaim_unused();
         if let Err(error) = self.drop_ownerless_chunks() {
             log::warn!("cannot free the space of an unfinished conversion: {error}");
         }

@@ -127,7 +127,7 @@ fn nothing_synced_is_lost() {
 /// Each found a fault that is too rare for the seeds above. A change to the simulator may lead them elsewhere.
 #[test]
 fn rare_seeds_pass() {
-    for seed in [276, 1813, 10260, 11331, 11779, 20194, 31006, 100_658, 143_316] {
+    for seed in [276, 1813, 2865, 10260, 11331, 11779, 20194, 31006, 100_658, 143_316] {
         run_seed(seed).unwrap();
     }
 }

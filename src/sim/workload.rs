@@ -178,12 +178,11 @@ impl World {
     }
 
     /// An operation that needs no commit unless the group or a disk is full.
-    fn use_contents(&mut self) {
+    fn use_contents(&mut self, may_truncate: bool) {
         let Some((path, size)) = self.some_file() else { return };
         let range = self.some_range(size);
         match self.random.u8(..16) {
-            // Truncating takes two steps, and a new version in the first could fill the group.
-            0 | 1 if self.takes_snapshots && self.fs().store().pressure() > Pressure::Low => {}
+            0 | 1 if !may_truncate => {}
             0 => self.truncate(&path, range.start),
             1 => self.truncate(&path, range.end / 2),
             2 | 3 => self.allocate(&path, range, true),
@@ -208,7 +207,7 @@ impl World {
                 let range = self.some_range(size);
                 self.allocate(&path, range, false);
             }
-            _ => self.use_contents(),
+            _ => self.use_contents(true),
         }
     }
 
@@ -232,7 +231,8 @@ impl World {
         let work = |world: &mut Self| {
             for _ in 0..world.random.u8(..4) {
                 if world.is_running() && fs.store().pressure() < Pressure::Full && !world.is_short_of_space() {
-                    world.use_contents();
+                    // Truncating takes two steps, and a new version in the first could fill the group.
+                    world.use_contents(!world.takes_snapshots);
                 }
             }
         };

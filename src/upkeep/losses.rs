@@ -6,7 +6,7 @@ use super::Upkeep;
 use super::notes::Notes;
 use crate::base::error::{Errno, Result};
 use crate::base::text::show;
-use crate::fs::{Fs, Ino, Inode, Parts, Visit, is_live};
+use crate::fs::{Fs, Ino, Inode, Parts, ROOT, Visit, is_live};
 use crate::store::Pace;
 
 /// The root is rewritten often, so it names only the first lost files. Scrub lists them all.
@@ -89,8 +89,17 @@ impl Upkeep {
         found.into_iter().map(|(_, path)| path).collect()
     }
 
+    /// After a rollback, the files that are lost in the snapshot with this `root` are lost in the live tree too.
+    pub(super) fn note_losses_brought_back(&self, root: Ino) {
+        let live_twin = |(ino, path): (Ino, String)| {
+            let own = ino.checked_sub(root - ROOT).filter(|own| is_live(*own))?;
+            Some((own, format!("/{}", path.splitn(4, '/').nth(3).unwrap_or_default())))
+        };
+        self.note_lost(Notes::of(self.store()).lost.into_iter().filter_map(live_twin).collect(), &Losses::default());
+    }
+
     pub(super) fn catalog_as_lost() -> (Ino, String) {
-        (crate::fs::ROOT, CATALOG.to_owned())
+        (ROOT, CATALOG.to_owned())
     }
 
     /// A lost file that has been deleted is no longer held against the pool, so long as no other is left.

@@ -117,6 +117,7 @@ impl Upkeep {
             )));
         }
         self.fs.roll_back(name, discards_later)?;
+        self.note_losses_brought_back(self.fs.snapshot_root(name)?);
         self.commit_and_free()
     }
 }

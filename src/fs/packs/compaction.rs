@@ -36,7 +36,11 @@ impl Fs {
 
     /// Frees what deleted snapshots have left, and tidies the chunks in which something has died, as far as that pays.
     pub fn compact(&self, pace: &dyn Pace) -> Result<()> {
+        if self.is_rolling_back() {
+            return Ok(());
+        }
         self.reap_versions(pace)?;
+        self.reclaim_unused();
         let mut from = 0;
         while let Some((id, is_new)) = self.look(|catalog| catalog.next_untidy(from, self.is_short_of_space()))? {
             from = id.saturating_add(1);

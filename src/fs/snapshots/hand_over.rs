@@ -17,12 +17,23 @@ use crate::fs::Inode;
 use crate::fs::change::Change;
 use crate::fs::contents::{blocks_end, inward};
 
+/// More than an extent takes in the catalog, with its index.
+const EXTENT_ROWS_BYTES: u64 = 128;
+
 impl Change<'_> {
+    fn data_in(&self, inode: &Inode, row: ChunkRow) -> Result<Vec<Range<u64>>> {
+        let base = row.position * self.store.chunk_bytes();
+        self.data_in_own_chunk(inode.ino, base..blocks_end(inode.size).min(base + self.store.chunk_bytes()))
+    }
+
+    pub(super) fn has_room_to_share(&self, inode: &Inode, row: ChunkRow) -> Result<bool> {
+        let bytes = self.data_in(inode, row)?.len() as u64 * EXTENT_ROWS_BYTES;
+        Ok(self.store.catalog_file().check_room_to_free(bytes).is_ok())
+    }
+
     /// Turns one of the file's own chunks into a pack. Returns how many extents that took.
     pub(super) fn share_chunk(&mut self, inode: &mut Inode, row: ChunkRow) -> Result<usize> {
-        let chunk_bytes = self.store.chunk_bytes();
-        let base = row.position * chunk_bytes;
-        let runs = self.data_in_own_chunk(inode.ino, base..blocks_end(inode.size).min(base + chunk_bytes))?;
+        let (base, runs) = (row.position * self.store.chunk_bytes(), self.data_in(inode, row)?);
         if runs.is_empty() {
             inode.allocated_bytes = inode.allocated_bytes.saturating_sub(self.drop_chunk(row.id)?);
         } else {

@@ -65,9 +65,12 @@ pub(super) fn add_damage(catalog: &Catalog, ino: Ino, mut unknown: RangeSet<u64>
 
 impl Change<'_> {
     fn make_version(&self, ino: Ino, snapshot: SnapshotId) -> Result<Inode> {
-        let (catalog, inode) = (self.catalog, existing(self.catalog, ino)?);
+        let (catalog, mut inode) = (self.catalog, existing(self.catalog, ino)?);
+        if inode.is_file() && inode.links == 0 && catalog.first_version(ino, 0)?.is_none() {
+            // It was open and had no name, so no snapshot shows its bytes.
+            inode = Inode { size: 0, allocated_bytes: 0, chunked: false, ..inode };
+        }
         let piece_bytes = if inode.chunked { 0 } else { inode.allocated_bytes };
-        self.store.catalog_file().check_room_to_free(piece_bytes)?;
 
         let holder = Inode { ino: HOLDERS + catalog.new_ino(), allocated_bytes: piece_bytes, ..inode };
         catalog.insert_inode(&holder)?;
@@ -96,6 +99,7 @@ impl Change<'_> {
             return Err(Errno::ROFS.into());
         }
         let Some(newest) = snapshots.all.last().filter(|newest| ino < newest.id) else { return Ok(Heirs::default()) };
+        self.has_kept.set(true);
 
         let heirs = Heirs::of(self.catalog, ino, newest.id..u64::MAX)?;
         if heirs.is_empty() {
@@ -103,6 +107,18 @@ impl Change<'_> {
         }
         self.pass_on_damage(ino, &heirs)?;
         Ok(heirs)
+    }
+
+    /// The last step of every operation. Under a snapshot even a deletion adds rows, and frees nothing to pay for them.
+    pub fn check_room_for_kept_rows(&self) -> Result<()> {
+        if !self.has_kept.get() {
+            return Ok(());
+        }
+        let file = self.store.catalog_file();
+        match self.catalog.length()?.saturating_sub(file.length()) {
+            0 => Ok(()),
+            growth_bytes => file.check_room_to_free(growth_bytes),
+        }
     }
 
     /// What the catalog has lost of an inode must not turn into a hole in a snapshot.

@@ -60,13 +60,17 @@ impl Change<'_> {
     }
 
     /// Takes a step towards making the whole blocks `range` of a live inode a hole. Returns whether they are one.
-    /// Own chunks become packs first, so that this needs neither their disks nor their old bytes.
+    /// An own chunk that it covers in part becomes a pack first, so that this needs neither its disks nor its old bytes.
     fn discard_some(&mut self, live: &mut Inode, range: Range<u64>) -> Result<bool> {
         let chunk_bytes = self.store.chunk_bytes();
-        let positions = range.start / chunk_bytes..range.end.div_ceil(chunk_bytes);
-        if let Some(row) = self.catalog.first_chunk(live.ino, positions)? {
-            self.share_chunk(live, row)?;
-            return Ok(false);
+        for border in [range.start, range.end].into_iter().filter(|border| !border.is_multiple_of(chunk_bytes)) {
+            let position = border / chunk_bytes;
+            if let Some(row) = self.catalog.first_chunk(live.ino, position..position + 1)?
+                && self.has_room_to_share(live, row)?
+            {
+                self.share_chunk(live, row)?;
+                return Ok(false);
+            }
         }
         let start = self.start_of_excess(live, &range)?;
         self.clear(live, start.unwrap_or(range.start)..range.end)?;

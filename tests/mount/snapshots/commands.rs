@@ -18,6 +18,7 @@ fn names_are_checked_and_stay_text() {
     assert_eq!(names(&pool), [odd, "disks"]);
     assert!(pool.path(".snapshots").join(odd).is_dir());
     pool.run("snapshot create disks").exits(1).says("already");
+    pool.run("snapshot create --if-changed other").exits(2);
     pool.run("snapshot delete other").exits(1).says("no snapshot 'other'");
 }
 

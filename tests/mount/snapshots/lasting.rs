@@ -60,7 +60,12 @@ fn scrub_names_a_damaged_file_in_just_the_snapshots_that_have_the_block() {
     pool.sh("cmp mnt/c/file mnt/.snapshots/three/c/file").ok();
     verify_file(&pool, ".snapshots/one/other", BYTES + 1);
 
+    pool.unmount();
+    pool.run("snapshot rollback --force two").ok();
+    pool.mount();
     pool.sh("mendfs snapshot delete one mnt; mendfs snapshot delete two mnt").ok();
+    assert_eq!(pool.status()["unrecoverable"], serde_json::json!(["/c/file"]));
+    pool.sh("rm mnt/c/file").ok();
     pool.wait_for_state("healthy");
     wait_until("nothing is held", || pool.status()["snapshot_bytes"] == 0);
     pool.run("scrub").ok();

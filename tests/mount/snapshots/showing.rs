@@ -1,5 +1,11 @@
 //! What programs see under `.snapshots`.
 
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{SeekFrom, seek};
+
 use super::{names, usual_pool, verify_snapshot};
 use crate::faults::{quick_pool, verify_tree};
 use crate::harness::assert_same_tree;
@@ -114,4 +120,29 @@ fn a_folder_of_the_pools_own_keeps_its_name() {
     pool.mount_with("snapshot_dir=.history", &[]);
     pool.sh("grep mine mnt/.history/first/.snapshots/file; grep changed mnt/.snapshots/file").ok();
     assert_eq!(names(&pool), ["first"]);
+}
+
+#[test]
+fn holes_that_were_filled_later_are_still_holes_in_it() {
+    const ROW: u64 = 8192;
+    let mut pool = quick_pool(3, "--parity 1");
+    pool.mount();
+    let file = File::create(pool.path("image")).unwrap();
+    let write = |rows: Range<u64>| {
+        file.write_all_at(&vec![1; (ROW * (rows.end - rows.start)) as usize], ROW * rows.start).unwrap()
+    };
+    let runs = [3..4, 250..1400, 7000..7002];
+    runs.iter().cloned().for_each(write);
+    for number in 0..20 {
+        pool.run(&format!("snapshot create {number}")).ok();
+        (0..20).for_each(|step| write(350 * step + number..350 * step + number + 1));
+    }
+
+    let old = File::open(pool.path(".snapshots/0/image")).unwrap();
+    let (mut found, mut end) = (Vec::new(), 0);
+    while let Ok(start) = seek(&old, SeekFrom::Data(end)) {
+        end = seek(&old, SeekFrom::Hole(start)).unwrap();
+        found.push(start / ROW..end / ROW);
+    }
+    assert_eq!(found, runs);
 }

@@ -91,3 +91,48 @@ fn a_full_pool_deletes_files_and_snapshots_and_has_its_space_back() {
     wait_until("nothing is held", || pool.status()["snapshot_bytes"] == 0);
     assert_no_orphans(&mut pool, 4);
 }
+
+/// Each of these frees nothing under a snapshot, and needs more rows in the catalog than the disks' margins have room for.
+#[test]
+fn rows_for_a_snapshot_never_overfill_a_full_pool() {
+    let deletions = [
+        "exec 3< mnt/sparse; rm mnt/sparse; sync mnt",
+        "python3 -c 'import ctypes, os; file = os.open(\"mnt/dense\", os.O_RDWR); long = ctypes.c_long
+for block in range(0, 6000, 2): ctypes.CDLL(None).fallocate(file, 3, long(block * 4096), long(4096))'",
+        "rm mnt/attributes || true",
+    ];
+    let mut pool = sized_pool(&[28; 6], "");
+    pool.mount_with("outage_wait=0", &[]);
+    let sparse = File::create(pool.path("sparse")).unwrap();
+    sparse.set_len(1 << 30).unwrap();
+    (0..3000).for_each(|index| sparse.write_all_at(b"x", index * 32 * KIB as u64).unwrap());
+    drop(sparse);
+    put(&pool, "dense", 24 * MIB);
+    pool.sh(
+        "touch mnt/attributes; for n in {1..15}; do setfattr -n user.$n -v $(printf %064000d 1) mnt/attributes; done",
+    )
+    .ok();
+    pool.run("snapshot create before").ok();
+    fill(&pool, "filling");
+
+    for deletion in deletions {
+        pool.sh(&format!("{deletion}\nsync mnt")).ok();
+        pool.run("status").ok();
+    }
+    pool.remount();
+    verify_file(&pool, ".snapshots/before/dense", 24 * MIB);
+    pool.sh("mendfs snapshot delete before mnt; rm mnt/*").ok();
+    wait_until("all is freed", || used_bytes(&pool) < 8 * MIB as u64 && pool.status()["snapshot_bytes"] == 0);
+}
+
+#[test]
+fn a_file_that_was_deleted_before_the_snapshot_is_not_kept() {
+    let mut pool = quick_pool(3, "--parity 1");
+    pool.mount();
+    put(&pool, "file", 4 * MIB);
+    pool.sh("exec 3< mnt/file; rm mnt/file; mendfs snapshot create now mnt").ok();
+    pool.unmount();
+    assert_eq!(pool.status()["snapshot_bytes"], 0);
+    pool.run("snapshot rollback now").ok();
+    pool.run("scrub").ok();
+}
