@@ -97,9 +97,9 @@ impl Chunks {
     pub fn write_fresh_rows(&self, closed: &ClosedChunk) {
         let ClosedChunk { chunk, summary, changes, striping, whole, .. } = closed;
         self.create_files(chunk, &mut chunk.pending.lock());
-        for rows in whole.minus(&summary.journaled).pieces(chunk.geometry.rows_for(STEP_BYTES)) {
-            let nodes = encode_rows(&chunk.geometry, striping, &changes.blocks, rows.clone());
-            self.write_fresh(chunk, &summary.layout.places, rows, nodes);
+        for rows in whole.minus(&summary.journaled).batches(chunk.geometry.rows_for(STEP_BYTES)) {
+            let nodes = encode_rows(&chunk.geometry, striping, &changes.blocks, &rows);
+            self.write_fresh(chunk, &summary.layout.places, &rows, nodes);
             self.write_behind.wait_for_room();
         }
     }
@@ -110,10 +110,10 @@ impl Chunks {
         let geometry = &chunk.geometry;
         let mut blocks = NodeBlocks::new();
 
-        for rows in summary.journaled.intersection(whole).pieces(geometry.rows_for(STEP_BYTES)) {
-            let first_index = rows.start * geometry.row_blocks;
-            for (node, bytes) in encode_rows(geometry, striping, &changes.blocks, rows).iter().enumerate() {
-                for (index, block) in (first_index..).zip(bytes.chunks(BLOCK_BYTES)) {
+        for rows in summary.journaled.intersection(whole).batches(geometry.rows_for(STEP_BYTES)) {
+            let indexes = rows.scaled(geometry.row_blocks);
+            for (node, bytes) in encode_rows(geometry, striping, &changes.blocks, &rows).iter().enumerate() {
+                for (index, block) in indexes.values().zip(bytes.chunks(BLOCK_BYTES)) {
                     blocks.insert((node, index), Some(block.into()));
                 }
             }

@@ -23,24 +23,30 @@ pub(super) fn encode_rows(
     geometry: &Geometry,
     striping: &Striping,
     blocks: &BTreeMap<u32, Block>,
-    rows: Range<u32>,
+    rows: &Ranges,
 ) -> Vec<Buffer> {
-    let node_bytes = geometry.node_bytes(rows.len() as u32);
-    let mut nodes: Vec<Buffer> = (0..geometry.nodes).map(|_| Buffer::dirty(node_bytes)).collect();
-    let first_index = rows.start * geometry.row_blocks;
-    for number in striping.blocks_of(&rows.clone().into()).values() {
-        let (node, index) = striping.locate(number);
-        let target = &mut nodes[node][(index - first_index) as usize * BLOCK_BYTES..][..BLOCK_BYTES];
-        match blocks.get(&number) {
-            Some(block) => target.copy_from_slice(block),
-            None => target.fill(0),
-        }
-    }
+    let mut nodes: Vec<Buffer> =
+        (0..geometry.nodes).map(|_| Buffer::dirty(geometry.node_bytes(rows.count()))).collect();
+    let mut start = 0;
+    for run in rows.runs() {
+        let end = start + geometry.node_bytes(run.len() as u32);
+        let mut parts: Vec<&mut [u8]> = nodes.iter_mut().map(|node| &mut node[start..end]).collect();
+        start = end;
 
-    let (data, parity) = nodes.split_at_mut(geometry.data);
-    let data: Vec<&[u8]> = data.iter().map(|node| &node[..]).collect();
-    let mut parity: Vec<&mut [u8]> = parity.iter_mut().map(|node| &mut node[..]).collect();
-    geometry.code.encode(rows.start.into(), &data, &mut parity);
+        let first_index = run.start * geometry.row_blocks;
+        for number in striping.blocks_of(&run.clone().into()).values() {
+            let (node, index) = striping.locate(number);
+            let target = &mut parts[node][(index - first_index) as usize * BLOCK_BYTES..][..BLOCK_BYTES];
+            match blocks.get(&number) {
+                Some(block) => target.copy_from_slice(block),
+                None => target.fill(0),
+            }
+        }
+
+        let (data, parity) = parts.split_at_mut(geometry.data);
+        let data: Vec<&[u8]> = data.iter().map(|node| &node[..]).collect();
+        geometry.code.encode(run.start.into(), &data, parity);
+    }
     nodes
 }
 
@@ -71,13 +77,13 @@ impl Chunks {
     }
 
     /// Queues the writing of `rows`, given for every node, straight to their place.
-    pub(super) fn write_fresh(&self, chunk: &Chunk, places: &[Place], rows: Range<u32>, nodes: Vec<Buffer>) {
+    pub(super) fn write_fresh(&self, chunk: &Chunk, places: &[Place], rows: &Ranges, nodes: Vec<Buffer>) {
         let total_bytes = nodes.iter().map(|bytes| bytes.len()).sum();
         let mut tickets = Vec::new();
         for (node, bytes) in nodes.into_iter().enumerate() {
             let Some(disk) = self.roster.disk(places[node].slot) else { continue };
             let shard = chunk.shard(node);
-            let blocks = shard.blocks_of(&rows.clone().into());
+            let blocks = shard.blocks_of(rows);
             let under_way = chunk.write_under_way();
             tickets.push(disk.submit(Lane::Write, move |disk| {
                 let _under_way = under_way;
@@ -109,11 +115,11 @@ impl Chunks {
 
         let fresh = Ranges::from(ready).intersection(&pending.layout.rows).minus(&pending.occupied);
         pending.widen(geometry, &fresh);
-        for rows in fresh.pieces(step) {
+        for rows in fresh.pieces(step).map(Ranges::from) {
             self.create_files(chunk, pending);
-            let nodes = encode_rows(geometry, &pending.striping, &pending.open.blocks, rows.clone());
-            pending.open.forget_blocks(&pending.striping.blocks_of(&rows.clone().into()));
-            self.write_fresh(chunk, &stored.places, rows, nodes);
+            let nodes = encode_rows(geometry, &pending.striping, &pending.open.blocks, &rows);
+            pending.open.forget_blocks(&pending.striping.blocks_of(&rows));
+            self.write_fresh(chunk, &stored.places, &rows, nodes);
         }
 
         pending.open.voided.subtract(&fresh);
