@@ -103,10 +103,17 @@ impl Disk {
             }
             Ok(())
         })?;
-        if company.is_some_and(|company| self.redo.lock().bytes() > company.unsynced_bytes_max()) {
-            let names = self.redo.lock().names();
-            self.sync(&names)?;
+        company.map_or(Ok(()), |company| self.sync_if_due(company.unsynced_bytes_max()))
+    }
+
+    /// Frees the memory that unsynced changes hold.
+    fn sync_if_due(&self, bytes_max: usize) -> io::Result<()> {
+        if !self.redo.lock().is_sync_due(bytes_max) {
+            return Ok(());
         }
+        let (began, names) = (Instant::now(), self.redo.lock().names());
+        self.sync(&names)?;
+        self.redo.lock().note_due_sync(began.elapsed());
         Ok(())
     }
 

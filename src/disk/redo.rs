@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -13,6 +14,10 @@ use super::volume::{Access, Name, Volume};
 
 /// What keeping a step costs beside its bytes.
 const STEP_OVERHEAD_BYTES: usize = 128;
+/// What a disk keeps whose syncs are quick. Fresh memory would cost it more time than they do.
+const QUICK_DISK_BYTES_MAX: usize = 8 << 20;
+/// A hard disk takes longer, since it seeks to its filesystem's journal and back.
+const QUICK_SYNC_TIME: Duration = Duration::from_millis(20);
 
 /// One change to one file.
 #[derive(Clone)]
@@ -49,6 +54,7 @@ impl Step {
 pub(super) struct Redo {
     steps: BTreeMap<Name, Vec<Step>>,
     bytes: usize,
+    are_syncs_slow: bool,
 }
 
 impl Redo {
@@ -96,8 +102,12 @@ impl Redo {
         Ok(buffer.len())
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    pub fn is_sync_due(&self, bytes_max: usize) -> bool {
+        self.bytes > if self.are_syncs_slow { bytes_max } else { bytes_max.min(QUICK_DISK_BYTES_MAX) }
+    }
+
+    pub fn note_due_sync(&mut self, time: Duration) {
+        self.are_syncs_slow = time > QUICK_SYNC_TIME;
     }
 
     pub fn names(&self) -> Vec<Name> {
@@ -123,5 +133,20 @@ mod tests {
         let mut buffer = *b"........";
         assert_eq!(redo.amend(name, 10, &mut buffer, Ok(4)).unwrap(), 8);
         assert_eq!(&buffer, b"c\0..\0efg");
+    }
+
+    #[test]
+    fn a_slow_sync_puts_off_the_next_until_memory_is_short() {
+        let mut redo = Redo::default();
+        assert!(!redo.is_sync_due(64 << 20));
+        redo.push(Name::Shard(1), Step::Write { offset: 0, bytes: vec![0; 9 << 20].into(), access: Access::Random });
+        assert!(redo.is_sync_due(64 << 20));
+
+        redo.note_due_sync(Duration::from_millis(60));
+        assert!(!redo.is_sync_due(64 << 20));
+        assert!(redo.is_sync_due(4 << 20));
+
+        redo.note_due_sync(Duration::from_millis(5));
+        assert!(redo.is_sync_due(64 << 20));
     }
 }
