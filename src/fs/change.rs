@@ -226,7 +226,7 @@ impl Fs {
             Ok((value, self.place_ripe_files(state)))
         })?;
         if let Some(pack) = grown_pack {
-            self.store.stream(&pack);
+            self.stream(&pack);
         }
         Ok(value)
     }

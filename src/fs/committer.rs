@@ -4,7 +4,7 @@
 //! matters because `sync` and `syncfs` never reach a FUSE daemon. Without the thread
 //! that `run_committer` gives it, a filesystem commits only when asked or full.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -14,7 +14,7 @@ use crate::base::error::{Errno, Result};
 use crate::catalog::Catalog;
 use crate::code::BLOCK_BYTES;
 use crate::disk::is_impatient;
-use crate::store::{Closed, Pressure, Turn};
+use crate::store::{Chunk, Closed, Pressure, Turn};
 
 const AGE_MAX: Duration = Duration::from_secs(5);
 const PAUSE_BEFORE_COMMIT: Duration = Duration::from_millis(100);
@@ -43,6 +43,8 @@ pub(super) struct Schedule {
     wake: Condvar,
     /// The catalog has more unused pages than one group could give back.
     can_shrink: AtomicBool,
+    /// Writers that may be waiting for the disks, and so have not paused.
+    streaming_writers: AtomicUsize,
 }
 
 enum Due {
@@ -93,6 +95,9 @@ impl Schedule {
             match commit_at.or(checkpoint_at) {
                 Some(time) if now < time => {
                     self.wake.wait_until(&mut demand, time);
+                }
+                Some(_) if commit_at.is_some() && self.streaming_writers.load(Relaxed) > 0 => {
+                    demand.changes = demand.changes.map(|(first, _)| (first, now));
                 }
                 Some(_) if commit_at.is_some() => {
                     demand.changes = None;
@@ -175,6 +180,13 @@ impl Fs {
         let mut turn = self.store.turn();
         self.commit_in(&mut turn)?;
         Self::checkpoint_if_due(&mut turn)
+    }
+
+    /// Sends off the chunk's new rows, if it has enough. It may wait for the disks.
+    pub(super) fn stream(&self, chunk: &Chunk) {
+        self.schedule.streaming_writers.fetch_add(1, Relaxed);
+        self.store.stream(chunk);
+        self.schedule.streaming_writers.fetch_sub(1, Relaxed);
     }
 
     /// Waits until the open group has room again.
@@ -291,5 +303,22 @@ impl Fs {
                 self.note_change();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_writer_that_waits_for_the_disks_has_not_paused() {
+        let schedule = Schedule::default();
+        schedule.note_change(Pressure::Low);
+        assert!(matches!(schedule.wait(None), Some(Due::Paused)));
+
+        let first = Instant::now() - AGE_MAX + PAUSE_BEFORE_COMMIT;
+        schedule.demand.lock().changes = Some((first, first));
+        schedule.streaming_writers.store(1, Relaxed);
+        assert!(matches!(schedule.wait(None), Some(Due::Commit)), "only its age closes the group");
     }
 }

@@ -150,7 +150,7 @@ impl Fs {
         for (_, _, part) in split_at_multiples(range, self.store.chunk_bytes()) {
             let start = offset + part.start as u64;
             match self.change(|change| change.write(ino, start, &bytes[part.clone()], writer)) {
-                Ok(Some(own)) => self.store.stream(&own),
+                Ok(Some(own)) => self.stream(&own),
                 Ok(None) => {}
                 Err(_) if part.start > 0 => return Ok(part.start),
                 Err(error) => return Err(error),
