@@ -30,7 +30,7 @@ use std::sync::Arc;
 use parking_lot::RwLockWriteGuard;
 
 pub use self::catalog_file::CatalogFile;
-pub use self::chunk::{Chunk, Edit, OldBytes};
+pub use self::chunk::{Chunk, Edit, OldBytes, Part};
 use self::chunk::{Chunks, SHARD_OVERHEAD_BYTES};
 use self::commit::Groups;
 pub use self::commit::{Closed, Pressure, Strictness, Turn};
@@ -224,9 +224,14 @@ impl Store {
         self.chunks.view(chunk).read(offset, bytes)
     }
 
-    /// Has the disks start on `range` of the chunk.
-    pub fn read_ahead(&self, chunk: &Chunk, range: Range<u64>) {
-        self.chunks.read_ahead(chunk, range);
+    /// Like `read` for each of `parts`, but each disk is asked only once.
+    pub fn read_parts(&self, chunk: &Chunk, parts: &[Part], bytes: &mut [u8]) -> Result<()> {
+        self.chunks.view(chunk).read_parts(parts, bytes)
+    }
+
+    /// Has the disks start on `ranges` of the chunk.
+    pub fn read_ahead(&self, chunk: &Chunk, ranges: impl IntoIterator<Item = Range<u64>>) {
+        self.chunks.read_ahead(chunk, ranges);
     }
 
     /// Has the next reads of the chunk come from the media.

@@ -108,7 +108,7 @@ impl Fs {
         let Some(still) = still else { return Ok(()) };
         // The check takes the pages in no order, which would cost a seek for each.
         for chunk in self.store.catalog_file().chunks() {
-            self.store.read_ahead(&chunk, 0..chunk.capacity_bytes());
+            self.store.read_ahead(&chunk, std::iter::once(0..chunk.capacity_bytes()));
         }
         audit::check(&Catalog::open_still(still)?, &self.store)
     }

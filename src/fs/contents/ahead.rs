@@ -5,10 +5,11 @@
 
 use std::ops::Range;
 
-use super::map::{Place, Stretch};
+use super::map::{Place, Stretch, parts_by_chunk};
 use crate::base::memory::share_bytes;
 use crate::format::ChunkId;
 use crate::fs::{Fs, Ino};
+use crate::store::Part;
 
 const STREAMS_MAX: usize = 32;
 const WINDOW_BYTES_MAX: u64 = 64 << 20;
@@ -107,10 +108,8 @@ impl Fs {
         let in_file = self.streams.lock().note_read(Source::File(ino), ino, first.range.start..last.range.end, size);
         if let Some(range) = in_file {
             let ahead = self.locked(|state| self.map(state).shown_stretches(ino, range.clone()));
-            for stretch in ahead.unwrap_or_default() {
-                if let Place::Packed(spot) | Place::Own(spot) = &stretch.place {
-                    self.store.read_ahead(&spot.chunk, spot.offset..spot.offset + stretch.bytes());
-                }
+            for (chunk, parts) in parts_by_chunk(&ahead.unwrap_or_default(), range.start) {
+                self.store.read_ahead(chunk, parts.iter().map(Part::in_chunk));
             }
         }
         if let Place::Packed(spot) = &last.place {
@@ -118,7 +117,7 @@ impl Fs {
             let in_pack =
                 self.streams.lock().note_read(Source::Pack(spot.chunk.id), ino, read, spot.chunk.capacity_bytes());
             if let Some(range) = in_pack {
-                self.store.read_ahead(&spot.chunk, range);
+                self.store.read_ahead(&spot.chunk, [range]);
             }
         }
     }

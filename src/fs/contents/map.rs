@@ -11,7 +11,7 @@ use crate::format::Block;
 use crate::fs::change::Change;
 use crate::fs::packs::Gathered;
 use crate::fs::{Ino, load_chunk};
-use crate::store::{Chunk, Store};
+use crate::store::{Chunk, Part, Store};
 
 /// A chunk, and an offset in it.
 #[derive(Clone)]
@@ -52,6 +52,21 @@ impl Stretch {
     pub fn in_buffer(&self, offset: u64) -> Range<usize> {
         (self.range.start - offset) as usize..(self.range.end - offset) as usize
     }
+}
+
+/// Those of `stretches` that lie in chunks, as parts of a buffer that holds the file from `offset` on.
+/// The chunks come in the order of their first stretch.
+pub(super) fn parts_by_chunk(stretches: &[Stretch], offset: u64) -> Vec<(&Chunk, Vec<Part>)> {
+    let mut chunks: Vec<(&Chunk, Vec<Part>)> = Vec::new();
+    for stretch in stretches {
+        let (Place::Packed(spot) | Place::Own(spot)) = &stretch.place else { continue };
+        let part = Part { offset: spot.offset, in_buffer: stretch.in_buffer(offset) };
+        match chunks.iter_mut().find(|(chunk, _)| chunk.id == spot.chunk.id) {
+            Some((_, parts)) => parts.push(part),
+            None => chunks.push((&spot.chunk, vec![part])),
+        }
+    }
+    chunks
 }
 
 pub(super) struct Map<'a> {

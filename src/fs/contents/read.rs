@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::inline::read_inline;
-use super::map::{Map, Place, Stretch};
+use super::map::{Map, Place, Stretch, parts_by_chunk};
 use super::{BLOCK, as_regular};
 use crate::base::error::{Errno, Result};
 use crate::base::ranges::split_at_multiples;
@@ -89,13 +89,11 @@ impl Fs {
     }
 
     fn read_stored(&self, stretches: &[Stretch], offset: u64, bytes: &mut [u8]) -> Result<()> {
-        for stretch in stretches {
-            let target = &mut bytes[stretch.in_buffer(offset)];
-            match &stretch.place {
-                Place::Packed(spot) | Place::Own(spot) => self.store.read(&spot.chunk, spot.offset, target)?,
-                Place::Nowhere => target.fill(0),
-                Place::Gathered(_) => {}
-            }
+        for hole in stretches.iter().filter(|stretch| stretch.place == Place::Nowhere) {
+            bytes[hole.in_buffer(offset)].fill(0);
+        }
+        for (chunk, parts) in parts_by_chunk(stretches, offset) {
+            self.store.read_parts(chunk, &parts, bytes)?;
         }
         Ok(())
     }

@@ -9,10 +9,11 @@ use crate::disk::Lane;
 
 impl Chunks {
     /// It waits for no disk.
-    pub fn read_ahead(&self, chunk: &Chunk, bytes: Range<u64>) {
+    pub fn read_ahead(&self, chunk: &Chunk, ranges: impl IntoIterator<Item = Range<u64>>) {
         let view = self.view(chunk);
         let geometry = &chunk.geometry;
-        let rows = chunk.pending.lock().striping.rows_of(&Ranges::from(blocks_touched(&bytes)));
+        let blocks: Ranges = ranges.into_iter().map(|bytes| blocks_touched(&bytes)).collect();
+        let rows = chunk.pending.lock().striping.rows_of(&blocks);
         // The rows of a band are interleaved in the shard, so only whole bands make long runs.
         let band_rows = geometry.code.band_rows() as u32;
         let rows = rows.coarsened(band_rows).scaled(band_rows).intersection(view.rows());

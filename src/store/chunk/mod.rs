@@ -27,6 +27,7 @@ pub(super) use self::decode::{Decoded, Effort};
 pub use self::edit::Edit;
 pub(super) use self::geometry::Geometry;
 pub use self::old_bytes::OldBytes;
+pub use self::read::Part;
 pub use self::state::Chunk;
 pub(super) use self::view::View;
 use self::write_behind::WriteBehind;

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::read::Target;
+use super::read::{Part, Target};
 use super::striping::{blocks_touched, bytes_of};
 use super::{Chunk, Chunks};
 use crate::base::buffer::Buffer;
@@ -48,7 +48,8 @@ impl Chunks {
         }
         let touched = blocks_touched(&(offset..offset + bytes.len() as u64));
         let pending = chunk.pending.lock();
-        let mut target = Target::new(offset, bytes, &pending);
+        let parts = [Part::filling(offset, bytes)];
+        let mut target = Target::new(&parts, bytes, &pending);
         let unchanged = target.take_changes(&pending, touched.clone().into());
         let mut on_disks = target.keep_rows(&unchanged, &pending.layout.rows);
         let is_current =

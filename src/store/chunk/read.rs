@@ -1,6 +1,7 @@
 //! Reading a chunk's bytes: from memory where they have changed, else from the data
 //! nodes, else by decoding.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::decode::good_block;
@@ -11,16 +12,33 @@ use crate::base::error::{Errno, Error, Result};
 use crate::base::ranges::Ranges;
 use crate::code::BLOCK_BYTES;
 
+/// Bytes of a chunk from `offset` on, and where they go in the caller's buffer.
+pub struct Part {
+    pub offset: u64,
+    pub in_buffer: Range<usize>,
+}
+
+impl Part {
+    /// The part that fills all of `bytes`.
+    pub fn filling(offset: u64, bytes: &[u8]) -> Self {
+        Self { offset, in_buffer: 0..bytes.len() }
+    }
+
+    pub fn in_chunk(&self) -> Range<u64> {
+        self.offset..self.offset + self.in_buffer.len() as u64
+    }
+}
+
 /// The caller's buffer, addressed by the chunk's block numbers.
 pub(super) struct Target<'a> {
-    offset: u64,
+    parts: &'a [Part],
     bytes: &'a mut [u8],
     striping: Arc<Striping>,
 }
 
 impl<'a> Target<'a> {
-    pub fn new(offset: u64, bytes: &'a mut [u8], pending: &Pending) -> Self {
-        Self { offset, bytes, striping: pending.striping.clone() }
+    pub fn new(parts: &'a [Part], bytes: &'a mut [u8], pending: &Pending) -> Self {
+        Self { parts, bytes, striping: pending.striping.clone() }
     }
 
     /// Takes what has changed in memory of the blocks `wanted`, and returns the rest.
@@ -41,10 +59,14 @@ impl<'a> Target<'a> {
 
     pub fn put(&mut self, block: u32, contents: &[u8]) {
         let start = u64::from(block) * BLOCK_BYTES as u64;
-        let skipped = self.offset.saturating_sub(start) as usize;
-        let position = start.saturating_sub(self.offset) as usize;
-        let length = (BLOCK_BYTES - skipped).min(self.bytes.len() - position);
-        self.bytes[position..position + length].copy_from_slice(&contents[skipped..skipped + length]);
+        for part in self.parts {
+            let shared = start.max(part.offset)..part.in_chunk().end.min(start + BLOCK_BYTES as u64);
+            if !shared.is_empty() {
+                let source = &contents[(shared.start - start) as usize..(shared.end - start) as usize];
+                let position = part.in_buffer.start + (shared.start - part.offset) as usize;
+                self.bytes[position..][..source.len()].copy_from_slice(source);
+            }
+        }
     }
 
     fn put_zeros(&mut self, blocks: &Ranges) {
@@ -74,12 +96,17 @@ impl View<'_> {
     /// Fills `bytes` from `offset` of the chunk. `ESTALE` means that the chunk was
     /// deleted meanwhile, and that the caller should look again for what replaced it.
     pub fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.read_parts(&[Part::filling(offset, bytes)], bytes)
+    }
+
+    /// Like `read` for each of `parts`, but each disk is asked only once.
+    pub fn read_parts(&self, parts: &[Part], bytes: &mut [u8]) -> Result<()> {
         if self.is_gone() {
             return Err(Errno::STALE.into());
         }
-        let wanted = Ranges::from(blocks_touched(&(offset..offset + bytes.len() as u64)));
+        let wanted: Ranges = parts.iter().map(|part| blocks_touched(&part.in_chunk())).collect();
         let pending = self.chunk.pending.lock();
-        let mut target = Target::new(offset, bytes, &pending);
+        let mut target = Target::new(parts, bytes, &pending);
         let unchanged = target.take_changes(&pending, wanted);
         drop(pending);
         let on_disks = target.keep_rows(&unchanged, self.rows());
