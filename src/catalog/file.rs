@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::pages::Pages;
+use super::pages::{Pages, recycle};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Errno, Error, Result};
 use crate::base::ranges::split_at_multiples;
@@ -104,8 +104,23 @@ impl LiveFile {
         let mut bytes = Buffer::dirty(count as usize * PAGE_BYTES);
         self.pages.lock().begin_fill();
         let read = self.store.catalog_file().read(u64::from(first - 1) * PAGE_BYTES as u64, &mut bytes);
-        self.pages.lock().finish_fill(first, if read.is_ok() { &bytes } else { &[] });
+        if read.is_ok() {
+            (first..).zip(bytes.chunks_exact(PAGE_BYTES)).for_each(|(number, contents)| self.offer(number, contents));
+        }
+        self.pages.lock().finish_fill();
         read
+    }
+
+    fn offer(&self, number: PageNumber, contents: &[u8]) {
+        let mut pages = self.pages.lock();
+        if !pages.wants(number) {
+            return;
+        }
+        let old = pages.make_room();
+        // Fresh memory is slow to touch, and every operation needs this lock.
+        drop(pages);
+        let page = recycle(old, contents);
+        self.pages.lock().offer(number, page);
     }
 
     /// Brings a page into memory, and its neighbours, which cost no further seek. It needs no lock of the caller's.

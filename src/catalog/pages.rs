@@ -17,6 +17,18 @@ pub struct Pages {
     changed: HashSet<PageNumber>,
 }
 
+/// A page with `contents`, in the memory of `old` if nobody else has that. The allocator keeps what is freed for the
+/// thread that first had it, so a cache that many threads fill would otherwise take several times its size.
+pub fn recycle(old: Option<Arc<[u8]>>, contents: &[u8]) -> Arc<[u8]> {
+    if let Some(mut page) = old
+        && let Some(bytes) = Arc::get_mut(&mut page)
+    {
+        bytes.copy_from_slice(contents);
+        return page;
+    }
+    contents.into()
+}
+
 impl Pages {
     pub fn new() -> Self {
         let cache = LruCache::new(share_bytes(16 << 20..=2 << 30) / PAGE_BYTES);
@@ -44,23 +56,36 @@ impl Pages {
         if self.fills_under_way > 0 {
             self.changed.insert(number);
         }
-        match contents {
-            Some(contents) => self.cache.insert(number, contents.into()),
-            None => self.cache.remove(&number),
-        };
+        let old = self.cache.remove(&number);
+        if let Some(contents) = contents {
+            let page = recycle(old.or_else(|| self.make_room()), contents);
+            self.cache.insert(number, page);
+        }
     }
 
-    /// To be called before pages are read for `finish_fill`.
+    /// If the cache is full, takes out the page that was used least lately.
+    pub fn make_room(&mut self) -> Option<Arc<[u8]>> {
+        let is_full = self.cache.len() >= self.cache.capacity();
+        is_full.then(|| self.cache.remove_lru()).flatten().map(|(_, page)| page)
+    }
+
+    /// To be called before pages are read for `offer`.
     pub fn begin_fill(&mut self) {
         self.fills_under_way += 1;
     }
 
-    pub fn finish_fill(&mut self, first: PageNumber, bytes: &[u8]) {
-        for (number, page) in (first..).zip(bytes.chunks_exact(PAGE_BYTES)) {
-            if !self.changed.contains(&number) && !self.cache.contains_key(&number) {
-                self.cache.insert(number, page.into());
-            }
+    pub fn wants(&self, number: PageNumber) -> bool {
+        !self.changed.contains(&number) && !self.cache.contains_key(&number)
+    }
+
+    /// For a page that was read since `begin_fill`.
+    pub fn offer(&mut self, number: PageNumber, page: Arc<[u8]>) {
+        if self.wants(number) {
+            self.cache.insert(number, page);
         }
+    }
+
+    pub fn finish_fill(&mut self) {
         self.fills_under_way -= 1;
         if self.fills_under_way == 0 {
             self.changed.clear();
@@ -78,7 +103,22 @@ mod tests {
         pages.begin_fill();
         pages.note_change(1, Some(&[9; PAGE_BYTES]));
         pages.note_change(2, None);
-        pages.finish_fill(1, &[7; 3 * PAGE_BYTES]);
+        (1..=3).for_each(|number| pages.offer(number, [7; PAGE_BYTES].into()));
+        pages.finish_fill();
         assert_eq!([1, 2, 3].map(|number| pages.get(number).map(|page| page[0])), [Some(9), None, Some(7)]);
+    }
+
+    #[test]
+    fn a_page_is_used_again_unless_somebody_still_reads_it() {
+        let mut pages = Pages::new();
+        pages.set_size(0);
+        (1..=256).for_each(|number| pages.note_change(number, Some(&[1; PAGE_BYTES])));
+        let oldest = pages.cache.peek(&1).unwrap().as_ptr();
+        pages.note_change(257, Some(&[2; PAGE_BYTES]));
+        let held = pages.get(257).unwrap();
+        assert_eq!((held.as_ptr(), held[0], pages.get(1)), (oldest, 2, None));
+
+        pages.note_change(257, Some(&[3; PAGE_BYTES]));
+        assert_eq!((held[0], pages.get(257).unwrap()[0]), (2, 3));
     }
 }

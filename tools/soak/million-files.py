@@ -3,7 +3,7 @@
 
 At a tenth of the files and at all of them it remounts, times each kind of operation on random files that the kernel
 has not cached, and checks every listing. It fails on a wrong answer or if the daemon reaches 512 MiB, with the
-catalog's cache that a machine of 4 GiB gives it.
+catalog's cache that a machine of 4 GiB gives it. Most times are taken once the daemon has filled that cache.
 """
 
 import argparse
@@ -24,7 +24,7 @@ from pathlib import Path
 PROJECT = Path(__file__).resolve().parents[2]
 DESCRIPTORS_MAX = 1024
 MEMORY_MAX_MIB = 512
-OPTIONS = "catalog_cache=128M"
+SMALL_MACHINE_CACHE = "128M"
 CROWDED_SHARE = 5
 FOLDER_FILES = 1000
 SAMPLE_FILES = 2000
@@ -49,10 +49,10 @@ def contents_of(index: int) -> bytes:
 
 
 class Pool:
-    def __init__(self, mendfs: Path, scratch: Path) -> None:
-        self.mendfs, self.mountpoint = mendfs, scratch / "mnt"
+    def __init__(self, mendfs: Path, scratch: Path, cache: str) -> None:
+        self.mendfs, self.mountpoint, self.options = mendfs, scratch / "mnt", f"catalog_cache={cache}"
         self.disks = [scratch / f"d{index}" for index in range(6)]
-        self.root = -1
+        self.root = self.pid = -1
         for folder in [self.mountpoint, *self.disks]:
             folder.mkdir()
         subprocess.run([mendfs, "init", *self.disks], check=True, stdout=subprocess.DEVNULL)
@@ -60,7 +60,9 @@ class Pool:
     @contextlib.contextmanager
     def mounted(self, figures: Figures) -> Iterator[None]:
         started = time.perf_counter()
-        daemon = subprocess.Popen([self.mendfs, "mount", "--foreground", "-o", OPTIONS, *self.disks, self.mountpoint])
+        command = ["mount", "--foreground", "-o", self.options]
+        daemon = subprocess.Popen([self.mendfs, *command, *self.disks, self.mountpoint])
+        self.pid = daemon.pid
         try:
             while not self.mountpoint.is_mount():
                 require(daemon.poll() is None, "the pool did not mount")
@@ -76,6 +78,13 @@ class Pool:
             daemon.terminate()
             daemon.wait()
         require(daemon.returncode == 0, f"the daemon ended with status {daemon.returncode}")
+
+    def is_filling_cache(self) -> bool:
+        for thread in Path(f"/proc/{self.pid}/task").iterdir():
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                if (thread / "comm").read_text() == "warmer\n":
+                    return True
+        return False
 
     def create(self, index: int, suffix: str = "") -> None:
         file = os.open(path_of(index) + suffix, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644, dir_fd=self.root)
@@ -129,9 +138,12 @@ def measure(pool: Pool, new: range, read_all: bool) -> Figures:
         started = time.perf_counter()
         pool.grow(new)
         figures[f"create by {CREATORS} processes, µs"] = (time.perf_counter() - started) * 1e6 / len(new)
-    chosen = random.Random(1).sample(range(new.stop), 3 * SAMPLE_FILES)
-    to_stat, to_read, to_change = (chosen[part::3] for part in range(3))
+    chosen = random.Random(1).sample(range(new.stop), 4 * SAMPLE_FILES)
+    to_stat_first, to_stat, to_read, to_change = (chosen[part::4] for part in range(4))
     with pool.mounted(figures):
+        figures["stat just after mounting, µs"] = pool.microseconds_each(pool.stat, to_stat_first)
+        while pool.is_filling_cache():
+            time.sleep(0.1)
         figures["stat, µs"] = pool.microseconds_each(pool.stat, to_stat)
         figures["open and read, µs"] = pool.microseconds_each(pool.read, to_read)
         figures["create, µs"] = pool.microseconds_each(lambda index: pool.create(index, ".new"), to_change)
@@ -151,20 +163,22 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=1_000_000, help="how many in the end (default: a million)")
     parser.add_argument("--read-all", action="store_true", help="check the contents of every file, not of a sample")
     parser.add_argument("--mendfs", type=Path, help="a built binary (default: make a release build)")
+    parser.add_argument("--cache", default=SMALL_MACHINE_CACHE, help="the option catalog_cache (default: %(default)s)")
     arguments = parser.parse_args()
     few, many = arguments.files // 10, arguments.files
-    if few < 3 * SAMPLE_FILES:
-        parser.error(f"--files must be at least {30 * SAMPLE_FILES}")
+    if few < 4 * SAMPLE_FILES:
+        parser.error(f"--files must be at least {40 * SAMPLE_FILES}")
     if not arguments.mendfs:
         subprocess.run(["cargo", "build", "--release", "--locked", "--quiet"], cwd=PROJECT, check=True)
     resource.setrlimit(resource.RLIMIT_NOFILE, (DESCRIPTORS_MAX, DESCRIPTORS_MAX))
     with tempfile.TemporaryDirectory(prefix="mendfs-million-") as scratch:
-        pool = Pool(arguments.mendfs or PROJECT / "target/release/mendfs", Path(scratch))
+        pool = Pool(arguments.mendfs or PROJECT / "target/release/mendfs", Path(scratch), arguments.cache)
         small, large = (measure(pool, new, arguments.read_all) for new in [range(few), range(few, many)])
     print(f"| | {few:,} files | {many:,} files | ratio |\n|---|---|---|---|")
     for name, figure in small.items():
         print(f"| {name} | {figure:.1f} | {large[name]:.1f} | {large[name] / figure:.2f} |")
-    require(large["peak memory, MiB"] < MEMORY_MAX_MIB, f"the daemon took {MEMORY_MAX_MIB} MiB or more")
+    if arguments.cache == SMALL_MACHINE_CACHE:
+        require(large["peak memory, MiB"] < MEMORY_MAX_MIB, f"the daemon took {MEMORY_MAX_MIB} MiB or more")
 
 
 if __name__ == "__main__":
