@@ -73,6 +73,11 @@ impl Order {
         control::call(&self.mount, &action.into(), Vec::new(), &mut |_| true)
     }
 
+    /// Waits until the pool has got back the space of all that is deleted.
+    fn reclaim_space(&self) -> Result<()> {
+        self.ask(Action::Evict(Vec::new())).map(drop)
+    }
+
     /// Fails if files are to be deleted, and their copies would not have the pool's full protection.
     fn checked_status(&self) -> Result<Status> {
         let Outcome::Status(status) = self.ask(Action::Status)? else {
@@ -102,12 +107,16 @@ fn list_latecomers(order: &Order, report: &mut ImportReport) -> Result<()> {
 }
 
 pub fn import(order: &Order, follow: Follow) -> Result<ImportReport> {
-    let status = order.checked_status()?;
+    order.checked_status()?;
     // It is made first, since it also gives away a source that is the pool under another path.
     let workshop = if order.is_dry_run { None } else { Some(Workshop::open(order)?) };
     let mut report = ImportReport { dry_run: order.is_dry_run, ..ImportReport::default() };
     let tree = scan::scan(order, &mut report, &mut || follow(0, 0))?;
-    let plan = fit::plan(order, &tree, &status)?;
+    if workshop.is_some() {
+        // The workshop has deleted the half file of a run that was killed, and that space must count as free.
+        order.reclaim_space()?;
+    }
+    let plan = fit::plan(order, &tree, &order.checked_status()?)?;
     report.bytes_needed = plan.needed_bytes;
     report.bytes_lacking = plan.lacking_bytes;
     report.fits = plan.lacking_bytes == 0;

@@ -217,7 +217,7 @@ impl<'a> Run<'a> {
         for source in &self.order.sources {
             let _ = File::open(source).map(rustix::fs::syncfs);
         }
-        self.order.ask(Action::Evict(Vec::new())).map(drop)
+        self.order.reclaim_space()
     }
 
     pub fn bring_in(mut self, tree: &'a Tree, positions: &[usize]) -> Result<()> {

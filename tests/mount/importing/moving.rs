@@ -50,6 +50,15 @@ fn four_full_disks_and_two_empty_ones_become_a_pool_despite_kills() {
 }
 
 #[test]
+fn the_half_file_of_a_killed_run_takes_no_room_from_the_next() {
+    let pool = pool_beside_files(64, "head -c 16M /dev/urandom > d0/film");
+    let expected = sums(&pool, "d?");
+    pool.sh("mkdir mnt/.mendfs-import; ! cat /dev/zero > mnt/.mendfs-import/1; sync mnt").ok();
+    pool.run("import --from d0").ok();
+    assert_eq!(sums(&pool, "mnt"), expected);
+}
+
+#[test]
 fn what_will_not_fit_is_not_begun() {
     let pool = full_disks();
     let copy = "import --from d0 d1 d2 d3";
